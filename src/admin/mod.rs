@@ -1,0 +1,1 @@
+//! The control socket and the read-only HTTP endpoints.

@@ -1,0 +1,94 @@
+//! The commands.
+
+mod live;
+mod placement;
+mod run;
+mod setup;
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use clap::{Args, Parser, Subcommand};
+
+/// A layer-4 TCP load balancer on a consistent-hash ring.
+#[derive(Parser)]
+#[command(name = "ringlb", version)]
+struct Cli {
+    #[command(flatten)]
+    global: Global,
+    #[command(subcommand)]
+    command: Option<Command>,
+}
+
+#[derive(Args)]
+struct Global {
+    /// The config file [default: $RINGLB_CONFIG, ./lb.toml, /etc/ringlb/lb.toml]
+    #[arg(short, long, global = true, value_name = "PATH", display_order = 100)]
+    config: Option<PathBuf>,
+    /// The control socket [default: admin.socket, or one named after the config file]
+    #[arg(long, global = true, value_name = "PATH", display_order = 101)]
+    socket: Option<PathBuf>,
+}
+
+impl Global {
+    fn config_path(&self) -> PathBuf {
+        let from_environment = || std::env::var_os("RINGLB_CONFIG").filter(|path| !path.is_empty());
+        let (local, system) = (Path::new("lb.toml"), Path::new("/etc/ringlb/lb.toml"));
+        match self.config.clone().or(from_environment().map(Into::into)) {
+            Some(path) => path,
+            None if local.symlink_metadata().is_err() && system.exists() => system.into(),
+            None => local.into(),
+        }
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Balance in the foreground (the default)
+    Run,
+    #[command(flatten)]
+    Placement(placement::Command),
+    #[command(flatten)]
+    Live(live::Command),
+    #[command(flatten)]
+    Setup(setup::Command),
+}
+
+/// Why a command did not succeed.
+#[derive(Debug)]
+enum Failure {
+    /// Printed after `error: `; exit 1.
+    Message(String),
+    /// A finished diagnostic, printed as it is; exit 1.
+    Diagnostic(String),
+    /// Printed after `error: `; exit 2.
+    Usage(String),
+    /// Results could not be written. A closed pipe is no error.
+    Output(io::Error),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    use io::Write;
+
+    let Cli { global, command } = Cli::parse();
+    let outcome = match command.unwrap_or(Command::Run) {
+        Command::Run => run::run(&global),
+        Command::Placement(command) => command.run(&global),
+        Command::Live(command) => command.run(&global),
+        Command::Setup(command) => command.run(&global),
+    };
+    let (text, code) = match outcome {
+        Ok(()) => return ExitCode::SUCCESS,
+        Err(Failure::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            return ExitCode::SUCCESS;
+        }
+        Err(Failure::Output(error)) => (format!("error: cannot write the result: {error}"), 1),
+        Err(Failure::Message(text)) => (format!("error: {text}"), 1),
+        Err(Failure::Diagnostic(text)) => (text, 1),
+        Err(Failure::Usage(text)) => (format!("error: {text}"), 2),
+    };
+    let _ = writeln!(io::stderr(), "{}", text.trim_end());
+    ExitCode::from(code)
+}

@@ -1,0 +1,127 @@
+//! How the control socket and the HTTP endpoints talk to the control task.
+
+use serde::{Deserialize, Serialize};
+use tokio::sync::{mpsc, oneshot};
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
+
+use super::status::{Phase, Rejection, Status};
+
+/// Why a request was not carried out, in words for the operator.
+#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
+#[error("{0}")]
+pub struct Declined(pub String);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "outcome", rename_all = "kebab-case")]
+pub enum Reloaded {
+    /// `moved` is the estimated share of keys with a new owner, in the pool where it is largest.
+    Applied {
+        changes: String,
+        moved: f64,
+    },
+    Rejected(Rejection),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Upgraded {
+    pub pid: u32,
+    pub version: String,
+    pub connections: u64,
+    /// Left to end in the old process, because the two share no connection format.
+    pub draining: u64,
+}
+
+/// Where some keys go right now.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Placements {
+    pub pool: String,
+    /// For each key, upstreams in failover order. Empty where none would take it.
+    pub orders: Vec<Vec<String>>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Which {
+    /// May be left out where there is one pool.
+    pub pool: Option<String>,
+    /// As typed; they are normalised here.
+    pub keys: Vec<String>,
+    /// Upstreams to take as down.
+    pub down: Vec<String>,
+    /// The longest order wanted.
+    pub depth: usize,
+}
+
+pub(super) type Reply<T> = oneshot::Sender<Result<T, Declined>>;
+
+pub(super) enum Request {
+    Phase(Reply<Phase>),
+    Status(Reply<Status>),
+    Which(Which, Reply<Placements>),
+    Reload(Reply<Reloaded>),
+    Upgrade(Reply<Upgraded>),
+    SetDrained {
+        pool: Option<String>,
+        upstream: String,
+        drained: bool,
+        reply: Reply<Vec<String>>,
+    },
+}
+
+#[derive(Clone)]
+pub struct Handle {
+    pub(super) requests: mpsc::UnboundedSender<Request>,
+    pub(super) replies_owed: TaskTracker,
+}
+
+impl Handle {
+    /// Answers only while the control task and every worker are responsive.
+    pub async fn phase(&self) -> Result<Phase, Declined> {
+        self.ask(Request::Phase).await
+    }
+
+    pub async fn status(&self) -> Result<Status, Declined> {
+        self.ask(Request::Status).await
+    }
+
+    pub async fn which(&self, which: Which) -> Result<Placements, Declined> {
+        self.ask(|reply| Request::Which(which, reply)).await
+    }
+
+    pub async fn reload(&self) -> Result<Reloaded, Declined> {
+        self.ask(Request::Reload).await
+    }
+
+    pub async fn upgrade(&self) -> Result<Upgraded, Declined> {
+        self.ask(Request::Upgrade).await
+    }
+
+    /// Drains or enables `upstream` in `pool`, or in every pool that has it. Returns those pools.
+    pub async fn set_drained(
+        &self,
+        pool: Option<String>,
+        upstream: String,
+        drained: bool,
+    ) -> Result<Vec<String>, Declined> {
+        self.ask(|reply| Request::SetDrained {
+            pool,
+            upstream,
+            drained,
+            reply,
+        })
+        .await
+    }
+
+    /// Holds up the process's exit, for a second at most, so that a reply gets written.
+    pub fn delay_exit(&self) -> TaskTrackerToken {
+        self.replies_owed.token()
+    }
+
+    async fn ask<T>(&self, request: impl FnOnce(Reply<T>) -> Request) -> Result<T, Declined> {
+        let (reply, answer) = oneshot::channel();
+        // A failed send drops `reply`, which ends the wait below.
+        let _ = self.requests.send(request(reply));
+        let gone = |_| Declined("the balancer is stopping".into());
+        answer.await.map_err(gone)?
+    }
+}

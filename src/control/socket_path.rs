@@ -1,0 +1,1 @@
+//! Where the control socket lives, and how it is kept private.

@@ -1,0 +1,143 @@
+//! What the running balancer reports about itself. The field names are the JSON that users read.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+/// Totals by a fixed word, such as a close reason. Every word is present, from 0.
+pub type Tally = BTreeMap<String, u64>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub pid: u32,
+    pub config: String,
+    pub state: Phase,
+    /// Unix time at which the service started; an upgrade keeps it.
+    pub started_at: f64,
+    pub workers: usize,
+    /// Live tasks on all threads.
+    pub tasks: usize,
+    pub upgrades: u64,
+    /// Connections that ended in a panic.
+    pub panics: u64,
+    pub dropped_log_lines: u64,
+    pub reloads: Reloads,
+    pub listeners: Vec<ListenerStatus>,
+    pub pools: Vec<PoolStatus>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Phase {
+    Starting,
+    Running,
+    Draining,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Reloads {
+    pub applied: u64,
+    pub rejected: u64,
+    /// Unix time at which the running config was loaded.
+    pub loaded_at: f64,
+    /// How long that took.
+    pub load_seconds: f64,
+    /// Why the file on disk is not the running one.
+    pub rejection: Option<Rejection>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Rejection {
+    /// `file:line:column`, or the file alone.
+    pub at: String,
+    pub reason: String,
+    /// The whole message, with the offending text.
+    pub diagnostic: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListenerStatus {
+    /// As bound, so with the real port where the file says 0.
+    pub address: String,
+    pub pool: Option<String>,
+    pub routes: usize,
+    pub connections_open: u64,
+    pub connections_total: u64,
+    /// Clients that were closed before they reached an upstream, by reason.
+    pub refused: Tally,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PoolStatus {
+    pub name: String,
+    pub balance: String,
+    pub layout: String,
+    /// Equal on instances that place every key alike when their upstreams are equally healthy.
+    pub fingerprint: String,
+    /// Includes connections to upstreams that have since been removed.
+    pub connections_open: u64,
+    /// Clients that wait for a place.
+    pub queued: u64,
+    /// Connects that followed a failed one for the same client.
+    pub retries: u64,
+    /// Finished connections, by reason.
+    pub closed: Tally,
+    pub connect_time: Histogram,
+    pub upstreams: Vec<UpstreamStatus>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Histogram {
+    /// Upper bounds in seconds.
+    pub bounds: Vec<f64>,
+    /// Not cumulative. The last counts what is above every bound.
+    pub counts: Vec<u64>,
+    pub sum_seconds: f64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct UpstreamStatus {
+    pub name: String,
+    /// Empty while a host name has not resolved.
+    pub addresses: Vec<String>,
+    pub health: HealthStatus,
+    /// Why it is down.
+    pub reason: Option<String>,
+    /// Seconds since `health` last changed.
+    pub since_seconds: f64,
+    pub drained: bool,
+    pub backup: bool,
+    pub weight: f64,
+    /// Below `weight` during slow start.
+    pub effective_weight: f64,
+    /// The share of keys that it owns now, 0 to 1.
+    pub share: f64,
+    /// For one that is down or drained: who has its keys, largest first, as shares of all keys.
+    pub moved_to: Vec<Heir>,
+    pub max_connections: Option<u32>,
+    pub connections_open: u64,
+    pub connections_total: u64,
+    pub connect_failures: u64,
+    /// From clients to the upstream.
+    pub bytes_sent: u64,
+    /// From the upstream to clients.
+    pub bytes_received: u64,
+    pub checks_passed: u64,
+    pub checks_failed: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum HealthStatus {
+    /// Its first check or look-up has not ended.
+    Pending,
+    Up,
+    Down,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Heir {
+    pub upstream: String,
+    pub share: f64,
+}

@@ -1,0 +1,1 @@
+//! Notices saves of the config file.

@@ -1,0 +1,1 @@
+//! Log lines: their formats, and a writer that never blocks traffic.

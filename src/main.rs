@@ -1,0 +1,5 @@
+//! The `ringlb` binary.
+
+fn main() -> std::process::ExitCode {
+    ringlb::cli::main()
+}

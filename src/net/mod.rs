@@ -1,0 +1,4 @@
+//! Sockets and system calls, with the differences between Unix systems kept in one place.
+
+pub mod outbound;
+pub mod raw;

@@ -1,0 +1,116 @@
+//! Connections to upstreams, for clients and probes alike.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use rustix::io::Errno;
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::unix::AsyncFd;
+
+use crate::config::Endpoint;
+
+/// The local address of an outgoing connection.
+#[derive(Clone, Copy, Debug)]
+pub enum Origin {
+    System,
+    Own(IpAddr),
+    /// An address that this machine does not hold.
+    Foreign(IpAddr),
+}
+
+/// Starts a non-blocking connect.
+///
+/// With `speaks_first`, the handshake's last ACK waits to ride on the first bytes. That saves a
+/// packet, but would hold up a server's banner, so it is only for callers with bytes in hand.
+pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Result<Socket> {
+    let (socket, address) = match endpoint {
+        Endpoint::Unix(path) => (stream_socket(Domain::UNIX)?, SockAddr::unix(path)?),
+        Endpoint::Tcp(address) => {
+            let socket = stream_socket(Domain::for_address(*address))?;
+            socket.set_tcp_nodelay(true)?;
+            bind_origin(&socket, origin, address)?;
+            if speaks_first {
+                #[cfg(target_os = "linux")]
+                socket.set_tcp_quickack(false)?;
+            }
+            (socket, SockAddr::from(*address))
+        }
+    };
+    match socket.connect(&address) {
+        Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => Err(error),
+        _ => Ok(socket),
+    }
+}
+
+/// Waits for the outcome of [`begin`].
+pub async fn established(socket: &AsyncFd<Socket>) -> io::Result<()> {
+    socket.writable().await?.retain_ready();
+    socket.get_ref().take_error()?.map_or(Ok(()), Err)
+}
+
+/// A non-blocking stream socket that is closed on exec.
+pub fn stream_socket(domain: Domain) -> io::Result<Socket> {
+    #[cfg(target_os = "linux")]
+    return Socket::new(domain, Type::STREAM.nonblocking(), None);
+    #[cfg(not(target_os = "linux"))]
+    {
+        let socket = Socket::new(domain, Type::STREAM, None)?;
+        socket.set_nonblocking(true)?;
+        Ok(socket)
+    }
+}
+
+fn bind_origin(socket: &Socket, origin: Origin, to: &SocketAddr) -> io::Result<()> {
+    let (Origin::Own(ip) | Origin::Foreign(ip)) = origin else {
+        return Ok(());
+    };
+    if ip.is_ipv4() != to.is_ipv4() {
+        return Err(Errno::AFNOSUPPORT.into());
+    }
+    if matches!(origin, Origin::Foreign(_)) {
+        allow_foreign_address(socket, ip)?;
+    }
+    #[cfg(target_os = "linux")]
+    super::raw::defer_port_choice(socket)?;
+    socket.bind(&SocketAddr::new(ip, 0).into())
+}
+
+/// Lets `socket` bind to an address such as `ip` that belongs to another machine.
+#[cfg(target_os = "linux")]
+pub fn allow_foreign_address(socket: &Socket, ip: IpAddr) -> io::Result<()> {
+    match ip {
+        IpAddr::V4(_) => socket.set_ip_transparent_v4(true),
+        IpAddr::V6(_) => socket.set_ip_transparent_v6(true),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn allow_foreign_address(_: &Socket, _: IpAddr) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Whether this machine ran out of something, which is no fault of the upstream's.
+pub fn is_local_fault(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(
+            Errno::MFILE
+                | Errno::NFILE
+                | Errno::NOBUFS
+                | Errno::NOMEM
+                | Errno::NOSPC
+                | Errno::ADDRNOTAVAIL
+                | Errno::ADDRINUSE
+        )
+    )
+}
+
+/// An error as a log's `reason`: `connection refused`, without the number.
+pub fn describe(error: &io::Error) -> String {
+    let text = error.to_string();
+    let mut words = text.split(" (os error").next().unwrap_or(&text).to_owned();
+    if let Some(first) = words.get_mut(..1) {
+        first.make_ascii_lowercase();
+    }
+    words
+}

@@ -1,0 +1,1 @@
+//! Parsers and encoders for what precedes the relayed bytes. No I/O.
