@@ -5,4 +5,4 @@ mod dns;
 pub mod handle;
 pub mod socket_path;
 pub mod status;
-mod watch;
+pub mod watch;
