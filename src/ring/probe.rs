@@ -1,0 +1,117 @@
+//! Look-ups in the default layout, where the least distance from any probe, over weight, wins.
+
+use std::array;
+use std::cmp::Ordering;
+
+use super::Ring;
+
+const PROBES: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Score {
+    node: usize,
+    distance: u64,
+}
+
+impl Score {
+    #[inline]
+    fn compare(self, other: Self, ring: &Ring) -> Ordering {
+        let scaled = |distance, node: usize| u128::from(distance) * u128::from(ring.weights[node]);
+        let name = |node: usize| ring.nodes[node].name();
+        scaled(self.distance, other.node)
+            .cmp(&scaled(other.distance, self.node))
+            .then_with(|| name(self.node).cmp(name(other.node)))
+    }
+
+    /// The distance beyond which not even a node of weight `heaviest` could equal this score.
+    #[inline]
+    fn reach(self, heaviest: u32, ring: &Ring) -> u64 {
+        let weight = ring.weights[self.node];
+        if weight == heaviest {
+            return self.distance;
+        }
+        let reach = u128::from(self.distance) * u128::from(heaviest) / u128::from(weight);
+        reach.try_into().unwrap_or(u64::MAX)
+    }
+}
+
+/// `heaviest` is the largest weight among the nodes that `accept` takes.
+pub(super) fn find(
+    ring: &Ring,
+    key: &[u8],
+    heaviest: u32,
+    mut accept: impl FnMut(usize) -> bool,
+) -> Option<usize> {
+    let mut best: Option<Score> = None;
+    sweep(ring, key, |score| {
+        // A heavier node was refused already.
+        let wins = ring.weights[score.node] <= heaviest
+            && best.is_none_or(|best| score.compare(best, ring).is_lt())
+            && accept(score.node);
+        wins.then(|| best.insert(score).reach(heaviest, ring))
+    });
+    best.map(|best| best.node)
+}
+
+pub(super) fn order(ring: &Ring, key: &[u8]) -> Vec<usize> {
+    let mut nearest: Vec<Option<u64>> = vec![None; ring.nodes.len()];
+    let mut unseen = ring.candidates.len();
+    let mut farthest = 0;
+    sweep(ring, key, |Score { node, distance }| {
+        if nearest[node].is_none() {
+            unseen -= 1;
+            farthest = distance.max(farthest);
+        }
+        nearest[node] = Some(nearest[node].map_or(distance, |least| distance.min(least)));
+        (unseen == 0).then_some(farthest)
+    });
+    let score =
+        |(node, distance): (_, Option<_>)| distance.map(|distance| Score { node, distance });
+    let mut scores: Vec<_> = nearest.into_iter().enumerate().filter_map(score).collect();
+    scores.sort_unstable_by(|a, b| a.compare(*b, ring));
+    scores.into_iter().map(|score| score.node).collect()
+}
+
+/// Shows `visit` the points of eligible nodes, roughly nearest first. It may answer with a reach:
+/// the sweep ends once it has shown every point within that distance of a probe.
+///
+/// All probes advance within one radius, which doubles. Finishing one probe before the next would
+/// walk far from the first, only to find a much nearer point at another.
+#[inline]
+fn sweep(ring: &Ring, key: &[u8], mut visit: impl FnMut(Score) -> Option<u64>) {
+    let table = &*ring.table;
+    let (first, stride) = ring.hasher.probes(key);
+    let probes: [u64; PROBES] =
+        array::from_fn(|probe| first.wrapping_add(stride.wrapping_mul(probe as u64)));
+    let starts = table.seek(&probes);
+    let mut cursors = starts;
+    let distance = |probe: usize, at| table.get_wrapping(at).position.wrapping_sub(probes[probe]);
+
+    let nearest = (0..PROBES).map(|probe| distance(probe, starts[probe]));
+    let mut radius = nearest.min().unwrap_or(0);
+    let mut reach = u64::MAX;
+    loop {
+        for (probe, cursor) in cursors.iter_mut().enumerate() {
+            let full_turn = starts[probe] + table.len();
+            while *cursor < full_turn {
+                let distance = distance(probe, *cursor);
+                if distance > radius {
+                    break;
+                }
+                let node = table.get_wrapping(*cursor).owner();
+                if ring.weights[node] > 0
+                    && let Some(nearer) = visit(Score { node, distance })
+                {
+                    reach = nearer;
+                    radius = radius.min(reach);
+                }
+                *cursor += 1;
+            }
+        }
+        if radius == reach {
+            return;
+        }
+        let mean_gap = u64::MAX / table.len() as u64;
+        radius = radius.saturating_mul(2).max(mean_gap).min(reach);
+    }
+}
