@@ -1,0 +1,76 @@
+//! Ports that no other test can be given.
+
+use std::fmt;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::Once;
+
+use rustix::process::{Resource, getrlimit, setrlimit};
+use socket2::{Domain, Socket, Type};
+
+/// A TCP port that the system picked, held on every address until this is dropped.
+///
+/// The holder is bound but does not listen. So connections are refused, Linux gives the port to
+/// nobody who asks for a free one, and a server that sets `SO_REUSEADDR` (nearly all do) can
+/// listen on it, stop, and listen again. It displays as `127.0.0.1:PORT`.
+pub struct Port {
+    _holder: Socket,
+    address: SocketAddr,
+}
+
+impl Port {
+    pub fn reserve() -> Self {
+        Self::reserve_on(Ipv4Addr::LOCALHOST)
+    }
+
+    pub fn reserve_on(ip: impl Into<IpAddr>) -> Self {
+        let holder = bind((Ipv6Addr::UNSPECIFIED, 0).into())
+            .or_else(|_| bind((Ipv4Addr::UNSPECIFIED, 0).into()))
+            .unwrap();
+        let port = holder.local_addr().unwrap().as_socket().unwrap().port();
+        Self {
+            _holder: holder,
+            address: SocketAddr::new(ip.into(), port),
+        }
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    pub fn number(&self) -> u16 {
+        self.address.port()
+    }
+
+    pub fn listen(&self, backlog: i32) -> TcpListener {
+        let socket = bind(self.address).unwrap();
+        socket.listen(backlog).unwrap();
+        socket.into()
+    }
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address.fmt(f)
+    }
+}
+
+fn bind(address: SocketAddr) -> std::io::Result<Socket> {
+    raise_file_limit();
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// All tests share one process, and the usual soft limit is 1024.
+fn raise_file_limit() {
+    static RAISED: Once = Once::new();
+    RAISED.call_once(|| {
+        let mut limit = getrlimit(Resource::Nofile);
+        limit.current = limit.maximum;
+        let _ = setrlimit(Resource::Nofile, limit);
+    });
+}
