@@ -26,7 +26,8 @@ pub fn connect_from(source: IpAddr, to: SocketAddr) -> TcpStream {
     try_connect_from(source, to).expect("cannot connect")
 }
 
-/// Fails only if the connection was never made. A reset right after it shows in the first read.
+/// Fails only if the connection was never made. After a reset right behind the handshake, the
+/// first read finds the end.
 pub fn try_connect_from(source: IpAddr, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = Socket::new(Domain::for_address(to), Type::STREAM, None)?;
     socket.bind(&SocketAddr::new(source, 0).into())?;
