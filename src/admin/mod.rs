@@ -1,1 +1,57 @@
-//! The control socket and the read-only HTTP endpoints.
+//! What operators talk to: commands on the control socket, and read-only HTTP.
+
+pub mod client;
+mod commands;
+mod http;
+mod metrics;
+pub mod protocol;
+
+use std::io;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+pub use commands::serve_commands;
+pub use http::serve_http;
+
+use crate::control::handle::{Declined, Handle};
+use crate::control::status::Status;
+use crate::logging::{self, Event};
+
+/// What `status --json` and `/status.json` show.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Report {
+    #[serde(flatten)]
+    pub status: Status,
+    /// Unix time on the balancer's clock.
+    pub time: f64,
+    /// The latest changes of state, oldest first.
+    pub events: Vec<Event>,
+}
+
+impl Report {
+    async fn gather(handle: &Handle) -> Result<Self, Declined> {
+        let status = handle.status().await?;
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Ok(Self {
+            status,
+            time: now.as_secs_f64(),
+            events: logging::recent_events(),
+        })
+    }
+}
+
+/// A failed `accept` leaves the listener ready, so without the pause it would spin for as long
+/// as descriptors are short.
+async fn accept_patiently<T, F>(accept: impl Fn() -> F) -> T
+where
+    F: Future<Output = io::Result<T>>,
+{
+    loop {
+        match accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) => tracing::debug!(reason = %error, "admin accept failed"),
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+}
