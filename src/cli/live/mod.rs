@@ -1,10 +1,110 @@
+//! Commands that talk to the running balancer.
+
+mod drain;
+mod overview;
+mod status;
+mod text;
+
+use std::io::{self, Write};
+
 use super::{Failure, Global};
+use crate::admin::client::{self, Client};
+use crate::admin::protocol::{Member, Request};
+use crate::control::handle::{Reloaded, Upgraded};
+use crate::logging::printable;
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Show the running balancer's listeners, pools and upstreams
+    Status {
+        /// Show it again every second
+        #[arg(long)]
+        watch: bool,
+        /// Print JSON, one line for each status
+        #[arg(long)]
+        json: bool,
+    },
+    /// Reload the config file now, and exit with the outcome
+    Reload,
+    /// Stop new connections to an upstream
+    Drain {
+        #[command(flatten)]
+        target: Target,
+        /// Return only when its last connection has ended
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Resume new connections to a drained upstream
+    Enable(Target),
+    /// Replace the running process with the binary on disk, connections included
+    Upgrade,
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    /// The upstream, as `status` names it
+    name: String,
+    /// Only in this pool [default: every pool that has it]
+    #[arg(long)]
+    pool: Option<String>,
+}
+
+impl From<Target> for Member {
+    fn from(Target { name, pool }: Target) -> Self {
+        let upstream = name;
+        Self { pool, upstream }
+    }
+}
+
+impl From<client::Error> for Failure {
+    fn from(error: client::Error) -> Self {
+        Self::Message(error.to_string())
+    }
+}
 
 impl Command {
-    pub(super) fn run(self, _: &Global) -> Result<(), Failure> {
-        match self {}
+    pub(super) fn run(self, global: &Global) -> Result<(), Failure> {
+        let client = Client::connect(&global.config_path(), global.socket.as_deref())?;
+        match self {
+            Self::Status { watch: false, json } => status::show(&client, json),
+            Self::Status { watch: true, json } => status::watch(&client, json),
+            Self::Reload => reload(&client),
+            Self::Drain { target, wait } => drain::drain(&client, target.into(), wait),
+            Self::Enable(target) => drain::enable(&client, target.into()),
+            Self::Upgrade => upgrade(&client),
+        }
     }
+}
+
+fn reload(client: &Client) -> Result<(), Failure> {
+    match client.ask(&Request::Reload)? {
+        Reloaded::Applied { changes, moved } => say(&format!(
+            "config reloaded; changes: {changes}; keys moved: {}",
+            text::percent(moved)
+        )),
+        Reloaded::Rejected(rejection) => {
+            let lines: Vec<_> = rejection.diagnostic.lines().map(printable).collect();
+            let outcome = "config rejected; the previous one is still running";
+            let diagnostic = lines.join("\n");
+            Err(Failure::Diagnostic(format!("{diagnostic}\n{outcome}")))
+        }
+    }
+}
+
+fn upgrade(client: &Client) -> Result<(), Failure> {
+    let upgraded: Upgraded = client.ask(&Request::Upgrade)?;
+    let (version, pid) = (upgraded.version, upgraded.pid);
+    let moved = text::connections(upgraded.connections);
+    say(&format!(
+        "upgraded to {version}: process {pid} took over {moved}"
+    ))?;
+    if upgraded.draining > 0 {
+        let left = text::connections(upgraded.draining);
+        say(&format!("{left} left to end in the old process"))?;
+    }
+    Ok(())
+}
+
+fn say(line: &str) -> Result<(), Failure> {
+    writeln!(io::stdout(), "{}", printable(line)).map_err(Failure::Output)
 }
