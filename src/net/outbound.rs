@@ -31,7 +31,7 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
             bind_origin(&socket, origin, address)?;
             if speaks_first {
                 #[cfg(target_os = "linux")]
-                socket.set_tcp_quickack(false)?;
+                super::raw::defer_handshake_ack(&socket)?;
             }
             (socket, SockAddr::from(*address))
         }

@@ -1,27 +1,48 @@
 //! All of the crate's `unsafe`: calls that neither `rustix` nor `socket2` wraps.
 #![allow(unsafe_code)]
 
+use std::borrow::Borrow;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use socket2::Socket;
+use tokio::io::Interest;
+use tokio::io::unix::AsyncFd;
+
+/// Has the current runtime watch `socket`, which is a `Socket` or an `Arc` of one.
+pub fn register<S>(socket: S, interest: Interest) -> io::Result<AsyncFd<S>>
+where
+    S: AsRawFd + Borrow<Socket>,
+{
+    // SAFETY: a `Socket` owns one descriptor, which stays open and the same until it is dropped.
+    unsafe { AsyncFd::register_with_interest(socket, interest) }.map_err(|e| e.into_parts().1)
+}
+
+/// [`register`], for reading and writing.
+pub fn watch(socket: Socket) -> io::Result<AsyncFd<Socket>> {
+    register(socket, Interest::READABLE | Interest::WRITABLE)
+}
 
 /// Leaves the choice of a port to `connect`, so that each upstream has the whole port range.
 #[cfg(target_os = "linux")]
 pub fn defer_port_choice(socket: &Socket) -> io::Result<()> {
+    switch_on(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT)
+}
+
+/// Lets the last ACK of a connect ride on the first bytes. Unlike clearing `TCP_QUICKACK`, this
+/// delays no later ACK, which would stall a server that writes twice under Nagle's algorithm.
+#[cfg(target_os = "linux")]
+pub fn defer_handshake_ack(socket: &Socket) -> io::Result<()> {
+    switch_on(socket, libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT)
+}
+
+#[cfg(target_os = "linux")]
+fn switch_on(socket: &Socket, level: libc::c_int, option: libc::c_int) -> io::Result<()> {
     let on: libc::c_int = 1;
+    let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
     // SAFETY: the descriptor is open, and the pointer and length describe `on`.
-    let result = unsafe {
-        libc::setsockopt(
-            socket.as_raw_fd(),
-            libc::IPPROTO_IP,
-            libc::IP_BIND_ADDRESS_NO_PORT,
-            (&raw const on).cast(),
-            size_of_val(&on) as libc::socklen_t,
-        )
-    };
-    match result {
+    match unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value, length) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),
     }
