@@ -9,8 +9,8 @@ const MARGIN: usize = 20;
 const HEADING_HEIGHT: usize = 64;
 const PANEL_WIDTH: usize = 300;
 const PANEL_HEADING_HEIGHT: usize = 42;
-const NAME_WIDTH: usize = 96;
-const LONGEST_BAR: f64 = 140.0;
+const NAME_WIDTH: usize = 104;
+const LONGEST_BAR: f64 = 136.0;
 const BAR_PITCH: usize = 19;
 
 const STYLE: &str = "text{font:12px system-ui,sans-serif;fill:#57606a}\

@@ -89,7 +89,7 @@ pub fn haproxy(tuning: Tuning, pool: Pool, routes: &[Route]) -> String {
     };
     let balance = match pool.key {
         Key::ClientAddress => "balance source",
-        // Hashing `req.ssl_sni` itself finds no name by then, and falls back to round robin.
+        // Without the variable, HAProxy 2.6 does not keep a name on one upstream.
         Key::ServerName => {
             "tcp-request inspect-delay 5s
   tcp-request content set-var(sess.name) req.ssl_sni

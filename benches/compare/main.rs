@@ -139,11 +139,14 @@ fn compare(options: Options) -> Result<()> {
         }
     }
     if !costs.is_empty() {
+        let pipe_pages = fs::read_to_string("/proc/sys/fs/pipe-user-pages-soft")?;
         println!(
             "## Cost\n\n\
              All contenders run at once, each with one worker and its own load, on one CPU under \
              SCHED_BATCH. The figure is the proxy's own CPU time, user and kernel, or for idle \
-             connections its growth in resident memory.\n"
+             connections its growth in resident memory. A user other than root may have {} pages \
+             of pipes (fs.pipe-user-pages-soft).\n",
+            pipe_pages.trim()
         );
         scores::print(&plan.field, &costs);
     }

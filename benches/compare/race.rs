@@ -138,6 +138,8 @@ impl Event {
     }
 
     pub fn race(&self, plan: &Plan) -> Result<Row> {
+        let label = format!("{}: {}", self.name, self.about);
+        eprintln!("measuring {label}");
         let cpu = &allowed_cpus()?[..1];
         let mut samples = vec![Vec::new(); plan.field.len()];
         // Memory repeats, and is not disturbed by noise, so one round in turns is enough.
@@ -152,7 +154,6 @@ impl Event {
                 }
             }
         }
-        let label = format!("{}: {}", self.name, self.about);
         Ok(Row::cost(label, self.unit(), samples))
     }
 }
