@@ -100,6 +100,18 @@ pub struct Route {
     pub pool: usize,
 }
 
+/// What the route matches, such as `*.example.com with h2`.
+impl fmt::Display for Route {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.name {
+            NamePattern::Exact(name) => f.write_str(name)?,
+            NamePattern::Below(domain) => write!(f, "*.{domain}")?,
+            NamePattern::Any => f.write_str("any name")?,
+        }
+        self.alpn.iter().try_for_each(|alpn| write!(f, " with {alpn}"))
+    }
+}
+
 /// Names are lower-case ASCII (punycode where needed), without a trailing dot.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum NamePattern {

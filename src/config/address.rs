@@ -1,0 +1,214 @@
+//! Addresses, networks, host names and paths.
+
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::path::{Component, Path, PathBuf};
+
+use ipnet::IpNet;
+
+use super::diagnostic::{Fault, Result, quoted};
+use super::value::Value;
+use super::{Endpoint, ListenAddress, Query, Target};
+
+/// What `sockaddr_un` holds, less the closing zero.
+const LONGEST_SOCKET_PATH: usize = if cfg!(target_os = "linux") { 107 } else { 103 };
+const LONGEST_HOST: usize = 253;
+
+pub(super) fn listen_address(value: &Value, folder: &Path) -> Result<ListenAddress> {
+    let text = value.text()?;
+    if let Some(path) = after_unix(&text) {
+        return socket_path(value, path, folder).map(ListenAddress::Unix);
+    }
+    match split_port(value, &text)? {
+        ("" | "*", port) => Ok(ListenAddress::Any(port)),
+        _ => bind_address(value).map(ListenAddress::Ip),
+    }
+}
+
+/// `IP:port`, where the port may be 0.
+pub(super) fn bind_address(value: &Value) -> Result<SocketAddr> {
+    let text = value.text()?;
+    let (_, port) = split_port(value, &text)?;
+    socket_address(&text).ok_or_else(|| {
+        value.must_be("an IP address and a port").help(format!(
+            "write \"127.0.0.1:{port}\" for this machine only, or \"0.0.0.0:{port}\" for every IPv4 address"
+        ))
+    })
+}
+
+pub(super) fn name_server(value: &Value) -> Result<SocketAddr> {
+    let text = value.text()?;
+    let address = socket_address(&text).or_else(|| Some((ip(&text)?, 53).into()));
+    address
+        .filter(|address| address.port() != 0)
+        .ok_or_else(|| value.must_be("an IP address, with or without a port"))
+}
+
+/// An upstream's `address`.
+pub(super) fn target(value: &Value, folder: &Path) -> Result<Target> {
+    let text = value.text()?;
+    if let Some(path) = after_unix(&text) {
+        return Ok(Target::Fixed(Endpoint::Unix(socket_path(value, path, folder)?)));
+    }
+    if is_service(&text) {
+        let fault = value.fault(format!("{} is the name of SRV records", quoted(&text)));
+        return Err(fault.help("write it as { discover = \"...\" }"));
+    }
+    let (host, port) = split_upstream_port(value, &text)?;
+    match socket_address(&text) {
+        Some(address) if !address.ip().is_unspecified() => Ok(Target::Fixed(Endpoint::Tcp(address))),
+        None if !matches!(host, "" | "*") => Ok(Target::Lookup(Query::Host { host: host_name(value, host)?, port })),
+        _ => Err(value
+            .fault(format!("{} names no machine to connect to", quoted(&text)))
+            .help(format!("write \"127.0.0.1:{port}\" for this one"))),
+    }
+}
+
+/// An upstream's `discover`.
+pub(super) fn discovery(value: &Value) -> Result<Query> {
+    let text = value.text()?;
+    if is_service(&text) {
+        return Ok(Query::Srv { name: host_name(value, &text)? });
+    }
+    if after_unix(&text).is_some() || socket_address(&text).is_some() {
+        return Err(value.must_be("a DNS name").help("use `address` for a fixed address"));
+    }
+    let (host, port) = split_upstream_port(value, &text)?;
+    if host.starts_with('_') && host.to_ascii_lowercase().contains("._tcp.") {
+        return Err(value.fault("SRV records bring their own ports").help(format!("leave out `:{port}`")));
+    }
+    Ok(Query::Records { host: host_name(value, host)?, port })
+}
+
+pub(super) fn source(value: &Value) -> Result<IpAddr> {
+    ip(&value.text()?).ok_or_else(|| value.must_be("an IP address without a port"))
+}
+
+/// A network, or one address. IPv4-mapped ones become IPv4, as clients' addresses do.
+pub(super) fn network(value: &Value) -> Result<IpNet> {
+    let text = value.text()?;
+    let parsed = || match text.split_once('/') {
+        None => ip(&text).map(IpNet::from),
+        Some((address, prefix)) => {
+            let address: IpAddr = unbracketed(address.trim()).parse().ok()?;
+            let prefix: u8 = prefix.trim().parse().ok()?;
+            let plain = address.to_canonical();
+            let mapped_bits = if plain == address { 0 } else { 96 };
+            IpNet::new(plain, prefix.checked_sub(mapped_bits)?).ok()
+        }
+    };
+    parsed().map(|network| network.trunc()).ok_or_else(|| {
+        let fault = value.fault(format!("{} is not a network", quoted(&text)));
+        fault.help("write one in each string, such as \"10.0.0.0/8\", \"2001:db8::/32\" or \"192.0.2.1\"")
+    })
+}
+
+/// A DNS name as it goes over the wire: lower-case ASCII, with punycode where needed. A trailing
+/// dot stays, because it keeps a resolver from trying its search domains.
+pub(super) fn host_name(value: &Value, text: &str) -> Result<String> {
+    let name = dns_name(value, text)?;
+    let last_label = name.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
+    if last_label.bytes().all(|byte| byte.is_ascii_digit()) {
+        let fault = value.fault(format!("{} is not an IP address", quoted(text)));
+        return Err(fault.help("IPv4 has four numbers from 0 to 255, without leading zeros"));
+    }
+    Ok(name)
+}
+
+/// The same, but it may look like an IPv4 address.
+pub(super) fn dns_name(value: &Value, text: &str) -> Result<String> {
+    let invalid = |help| value.fault(format!("{} is not a host name", quoted(text))).help(help);
+    let too_long = "a name has at most 253 characters, and 1 to 63 between dots";
+    if text.chars().count() > LONGEST_HOST + 1 {
+        return Err(invalid(too_long));
+    }
+    let name = if text.is_ascii() { Some(text.to_ascii_lowercase()) } else { idna::domain_to_ascii(text).ok() };
+    let name = name
+        .filter(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)))
+        .ok_or_else(|| invalid("a name has only letters, digits, `-`, `_` and dots"))?;
+    let bare = name.strip_suffix('.').unwrap_or(&name);
+    if bare.len() > LONGEST_HOST || bare.split('.').any(|label| !(1..=63).contains(&label.len())) {
+        return Err(invalid(too_long));
+    }
+    Ok(name)
+}
+
+pub(super) fn file_path(text: &str, folder: &Path) -> PathBuf {
+    let path = folder.join(text);
+    path.components().filter(|part| *part != Component::CurDir).collect()
+}
+
+pub(super) fn socket_path(value: &Value, text: &str, folder: &Path) -> Result<PathBuf> {
+    let path = file_path(text, folder);
+    let length = path.as_os_str().len();
+    if Path::new(text).file_name().is_none() {
+        Err(value.fault("the path of the socket is missing").help("write it as in \"unix:/run/app.sock\""))
+    } else if length > LONGEST_SOCKET_PATH {
+        let problem = format!("the socket's path is {length} bytes long, and the system allows {LONGEST_SOCKET_PATH}");
+        Err(value.fault(problem).help("choose a shorter one, such as in /run"))
+    } else {
+        Ok(path)
+    }
+}
+
+pub(super) fn after_unix(text: &str) -> Option<&str> {
+    let (scheme, path) = text.split_once(':')?;
+    scheme.eq_ignore_ascii_case("unix").then(|| path.trim_start())
+}
+
+/// An address, with or without brackets. An IPv4-mapped one is its IPv4 address.
+pub(super) fn ip(text: &str) -> Option<IpAddr> {
+    Some(unbracketed(text).parse::<IpAddr>().ok()?.to_canonical())
+}
+
+fn unbracketed(text: &str) -> &str {
+    let inner = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
+    inner.unwrap_or(text)
+}
+
+fn socket_address(text: &str) -> Option<SocketAddr> {
+    let mut address: SocketAddr = text.parse().ok()?;
+    address.set_ip(address.ip().to_canonical());
+    Some(address)
+}
+
+fn is_service(text: &str) -> bool {
+    text.starts_with('_') && !text.contains(':')
+}
+
+fn split_upstream_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
+    match split_port(value, text)? {
+        (_, 0) => Err(value.fault("port 0 cannot be connected to").help("write the port that the server listens on")),
+        parts => Ok(parts),
+    }
+}
+
+fn split_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
+    let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
+    if text.contains("://") {
+        return Err(fault("is a URL").help("write only the host and the port, as in \"example.com:443\""));
+    }
+    let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
+        return Err(without_port(value, text));
+    };
+    if host.contains(':') && unbracketed(host) == host {
+        if host.parse::<Ipv6Addr>().is_err() && text.parse::<Ipv6Addr>().is_err() {
+            return Err(fault("is not one address").help("write one host and port in each string"));
+        }
+        return Err(fault("needs brackets").help("write IPv6 as in \"[2001:db8::1]:443\""));
+    }
+    match port.parse() {
+        Ok(number) if !port.starts_with('+') => Ok((host, number)),
+        _ => Err(value.fault(format!("{} is not a port", quoted(port))).help("a port is a number up to 65535")),
+    }
+}
+
+fn without_port(value: &Value, text: &str) -> Fault {
+    let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
+    if let Ok(port) = text.parse::<u16>() {
+        fault("is only a port").help(format!("add an address, as in \"127.0.0.1:{port}\""))
+    } else if text.contains('/') {
+        fault("looks like a path").help("write `unix:` before the path of a socket")
+    } else {
+        fault("has no port").help("add one, as in `:443`")
+    }
+}

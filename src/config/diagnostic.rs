@@ -1,0 +1,179 @@
+//! Why a file was refused, and where.
+
+use std::fmt;
+use std::ops::Range;
+use std::path::Path;
+
+use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
+
+use super::{MAX_FILE_BYTES, suggest};
+
+/// Characters shown of the offending text, and on each side of it.
+const SHOWN: usize = 60;
+
+pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
+
+/// A refusal that knows its place in the text, but not yet its file.
+pub(super) struct Fault {
+    span: Option<Range<usize>>,
+    problem: String,
+    help: Option<String>,
+}
+
+impl Fault {
+    pub fn new(span: Option<Range<usize>>, problem: impl Into<String>) -> Self {
+        Self { span, problem: problem.into(), help: None }
+    }
+
+    pub fn help(mut self, help: impl Into<String>) -> Self {
+        self.help = Some(help.into());
+        self
+    }
+
+    /// Names the choice nearest to `word`, or else lists the choices.
+    pub fn choose<'a>(mut self, word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> Self {
+        const LISTED: usize = 20;
+        if let Some(nearest) = suggest(word, choices.clone()) {
+            self.problem += &format!(", did you mean {}?", quoted(nearest));
+            return self;
+        }
+        let mut listed: Vec<String> = choices.take(LISTED + 1).map(quoted).collect();
+        if let Some(extra) = listed.get_mut(LISTED) {
+            *extra = "...".into();
+        }
+        self.help(format!("choose from {}", listed.join(", ")))
+    }
+}
+
+/// Text from the file as it goes into a message: in backquotes, and cut short.
+pub(super) fn quoted(text: &str) -> String {
+    format!("`{}`", beginning(text))
+}
+
+/// Why a config file cannot be used. It prints as a compiler's error does.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Diagnostic {
+    at: String,
+    reason: String,
+    whole: String,
+}
+
+impl Diagnostic {
+    /// A refusal of the file as a whole.
+    pub fn about_file(path: &Path, reason: String) -> Self {
+        Self::new(path, "", Fault::new(None, reason))
+    }
+
+    pub fn too_large(path: &Path) -> Self {
+        let limit = MAX_FILE_BYTES >> 20;
+        Self::about_file(path, format!("the file is larger than the limit of {limit} MiB"))
+    }
+
+    pub(super) fn new(path: &Path, text: &str, fault: Fault) -> Self {
+        let file = escaped(&path.to_string_lossy());
+        let problem = escaped(&fault.problem);
+        let help = fault.help.as_deref().map(escaped);
+        let excerpt = fault.span.map(|span| Excerpt::new(text, span));
+
+        let mut report = Group::with_title(Level::ERROR.primary_title(&problem));
+        let at = match &excerpt {
+            Some(excerpt) => {
+                let origin = Origin::path(&file).line(excerpt.line).char_column(excerpt.column);
+                let snippet = Snippet::source(&excerpt.text)
+                    .line_start(excerpt.line)
+                    .annotation(AnnotationKind::Primary.span(excerpt.marked.clone()));
+                report = report.element(origin).element(snippet);
+                format!("{file}:{}:{}", excerpt.line, excerpt.column)
+            }
+            None => {
+                report = report.element(Origin::path(&file));
+                file.clone()
+            }
+        };
+        let mut reason = problem.clone();
+        if let Some(help) = &help {
+            report = report.element(Level::HELP.message(help));
+            reason += &format!("; {help}");
+        }
+        let whole = Renderer::plain().render(&[report]);
+        Self { at, reason, whole }
+    }
+
+    /// `file:line:column`, or just the file.
+    pub fn at(&self) -> String {
+        self.at.clone()
+    }
+
+    /// The cause and the suggestion, on one line.
+    pub fn reason(&self) -> &str {
+        &self.reason
+    }
+}
+
+impl fmt::Display for Diagnostic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.whole)
+    }
+}
+
+impl std::error::Error for Diagnostic {}
+
+/// The line on which a span starts, made fit for a terminal.
+struct Excerpt {
+    line: usize,
+    column: usize,
+    text: String,
+    marked: Range<usize>,
+}
+
+impl Excerpt {
+    fn new(text: &str, span: Range<usize>) -> Self {
+        let (before, rest) = text.split_at(text.floor_char_boundary(span.start));
+        let line = before.matches('\n').count() + 1;
+        let before = before.rsplit('\n').next().unwrap_or_default();
+        let rest = rest.split('\n').next().unwrap_or_default();
+        let (marked, after) = rest.split_at(rest.floor_char_boundary(span.len()));
+        let column = before.chars().count() + 1;
+
+        let [before, marked, after] = [ending(before), beginning(marked), beginning(after)]
+            .map(|part| escaped(&part.replace('\t', "    ")));
+        Self {
+            line,
+            column,
+            marked: before.len()..before.len() + marked.len(),
+            text: before + &marked + &after,
+        }
+    }
+}
+
+fn beginning(text: &str) -> String {
+    match text.char_indices().nth(SHOWN) {
+        Some((cut, _)) => format!("{}...", &text[..cut]),
+        None => text.into(),
+    }
+}
+
+fn ending(text: &str) -> String {
+    match text.char_indices().nth_back(SHOWN) {
+        Some((cut, _)) => format!("...{}", &text[cut..]),
+        None => text.into(),
+    }
+}
+
+/// Whether a character acts on a terminal, or changes a line without being seen.
+pub(super) fn is_unprintable(c: char) -> bool {
+    c.is_control()
+        || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
+}
+
+fn escaped(text: &str) -> String {
+    let mut plain = String::with_capacity(text.len());
+    for c in text.chars() {
+        if is_unprintable(c) {
+            plain.extend(c.escape_default());
+        } else {
+            plain.push(c);
+        }
+    }
+    plain
+}
