@@ -9,6 +9,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::ring::{Layout, Weight};
+pub use crate::wire::proxy::Version as ProxyVersion;
 
 /// A duration, or `None` for `"off"`.
 pub type Timeout = Option<Duration>;
@@ -192,12 +193,6 @@ pub struct ClientPrefix {
 pub enum WhenAllDown {
     Try,
     Reject,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ProxyVersion {
-    V1,
-    V2,
 }
 
 /// The address that connections to upstreams come from.

@@ -1,1 +1,0 @@
-//! Notices saves of the config file.
