@@ -47,7 +47,9 @@ pub(super) fn name_server(value: &Value) -> Result<SocketAddr> {
 pub(super) fn target(value: &Value, folder: &Path) -> Result<Target> {
     let text = value.text()?;
     if let Some(path) = after_unix(&text) {
-        return Ok(Target::Fixed(Endpoint::Unix(socket_path(value, path, folder)?)));
+        return Ok(Target::Fixed(Endpoint::Unix(socket_path(
+            value, path, folder,
+        )?)));
     }
     if is_service(&text) {
         let fault = value.fault(format!("{} is the name of SRV records", quoted(&text)));
@@ -55,8 +57,13 @@ pub(super) fn target(value: &Value, folder: &Path) -> Result<Target> {
     }
     let (host, port) = split_upstream_port(value, &text)?;
     match socket_address(&text) {
-        Some(address) if !address.ip().is_unspecified() => Ok(Target::Fixed(Endpoint::Tcp(address))),
-        None if !matches!(host, "" | "*") => Ok(Target::Lookup(Query::Host { host: host_name(value, host)?, port })),
+        Some(address) if !address.ip().is_unspecified() => {
+            Ok(Target::Fixed(Endpoint::Tcp(address)))
+        }
+        None if !matches!(host, "" | "*") => Ok(Target::Lookup(Query::Host {
+            host: host_name(value, host)?,
+            port,
+        })),
         _ => Err(value
             .fault(format!("{} names no machine to connect to", quoted(&text)))
             .help(format!("write \"127.0.0.1:{port}\" for this one"))),
@@ -67,16 +74,25 @@ pub(super) fn target(value: &Value, folder: &Path) -> Result<Target> {
 pub(super) fn discovery(value: &Value) -> Result<Query> {
     let text = value.text()?;
     if is_service(&text) {
-        return Ok(Query::Srv { name: host_name(value, &text)? });
+        return Ok(Query::Srv {
+            name: host_name(value, &text)?,
+        });
     }
     if after_unix(&text).is_some() || socket_address(&text).is_some() {
-        return Err(value.must_be("a DNS name").help("use `address` for a fixed address"));
+        return Err(value
+            .must_be("a DNS name")
+            .help("use `address` for a fixed address"));
     }
     let (host, port) = split_upstream_port(value, &text)?;
     if host.starts_with('_') && host.to_ascii_lowercase().contains("._tcp.") {
-        return Err(value.fault("SRV records bring their own ports").help(format!("leave out `:{port}`")));
+        return Err(value
+            .fault("SRV records bring their own ports")
+            .help(format!("leave out `:{port}`")));
     }
-    Ok(Query::Records { host: host_name(value, host)?, port })
+    Ok(Query::Records {
+        host: host_name(value, host)?,
+        port,
+    })
 }
 
 pub(super) fn source(value: &Value) -> Result<IpAddr> {
@@ -98,7 +114,9 @@ pub(super) fn network(value: &Value) -> Result<IpNet> {
     };
     parsed().map(|network| network.trunc()).ok_or_else(|| {
         let fault = value.fault(format!("{} is not a network", quoted(&text)));
-        fault.help("write one in each string, such as \"10.0.0.0/8\", \"2001:db8::/32\" or \"192.0.2.1\"")
+        fault.help(
+            "write one in each string, such as \"10.0.0.0/8\", \"2001:db8::/32\" or \"192.0.2.1\"",
+        )
     })
 }
 
@@ -106,7 +124,11 @@ pub(super) fn network(value: &Value) -> Result<IpNet> {
 /// dot stays, because it keeps a resolver from trying its search domains.
 pub(super) fn host_name(value: &Value, text: &str) -> Result<String> {
     let name = dns_name(value, text)?;
-    let last_label = name.trim_end_matches('.').rsplit('.').next().unwrap_or_default();
+    let last_label = name
+        .trim_end_matches('.')
+        .rsplit('.')
+        .next()
+        .unwrap_or_default();
     if last_label.bytes().all(|byte| byte.is_ascii_digit()) {
         let fault = value.fault(format!("{} is not an IP address", quoted(text)));
         return Err(fault.help("IPv4 has four numbers from 0 to 255, without leading zeros"));
@@ -116,17 +138,32 @@ pub(super) fn host_name(value: &Value, text: &str) -> Result<String> {
 
 /// The same, but it may look like an IPv4 address.
 pub(super) fn dns_name(value: &Value, text: &str) -> Result<String> {
-    let invalid = |help| value.fault(format!("{} is not a host name", quoted(text))).help(help);
+    let invalid = |help| {
+        value
+            .fault(format!("{} is not a host name", quoted(text)))
+            .help(help)
+    };
     let too_long = "a name has at most 253 characters, and 1 to 63 between dots";
     if text.chars().count() > LONGEST_HOST + 1 {
         return Err(invalid(too_long));
     }
-    let name = if text.is_ascii() { Some(text.to_ascii_lowercase()) } else { idna::domain_to_ascii(text).ok() };
+    let name = if text.is_ascii() {
+        Some(text.to_ascii_lowercase())
+    } else {
+        idna::domain_to_ascii(text).ok()
+    };
     let name = name
-        .filter(|name| name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)))
+        .filter(|name| {
+            name.bytes()
+                .all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte))
+        })
         .ok_or_else(|| invalid("a name has only letters, digits, `-`, `_` and dots"))?;
     let bare = name.strip_suffix('.').unwrap_or(&name);
-    if bare.len() > LONGEST_HOST || bare.split('.').any(|label| !(1..=63).contains(&label.len())) {
+    if bare.len() > LONGEST_HOST
+        || bare
+            .split('.')
+            .any(|label| !(1..=63).contains(&label.len()))
+    {
         return Err(invalid(too_long));
     }
     Ok(name)
@@ -134,17 +171,25 @@ pub(super) fn dns_name(value: &Value, text: &str) -> Result<String> {
 
 pub(super) fn file_path(text: &str, folder: &Path) -> PathBuf {
     let path = folder.join(text);
-    path.components().filter(|part| *part != Component::CurDir).collect()
+    path.components()
+        .filter(|part| *part != Component::CurDir)
+        .collect()
 }
 
 pub(super) fn socket_path(value: &Value, text: &str, folder: &Path) -> Result<PathBuf> {
     let path = file_path(text, folder);
     let length = path.as_os_str().len();
     if Path::new(text).file_name().is_none() {
-        Err(value.fault("the path of the socket is missing").help("write it as in \"unix:/run/app.sock\""))
+        Err(value
+            .fault("the path of the socket is missing")
+            .help("write it as in \"unix:/run/app.sock\""))
     } else if length > LONGEST_SOCKET_PATH {
-        let problem = format!("the socket's path is {length} bytes long, and the system allows {LONGEST_SOCKET_PATH}");
-        Err(value.fault(problem).help("choose a shorter one, such as in /run"))
+        let problem = format!(
+            "the socket's path is {length} bytes long, and the system allows {LONGEST_SOCKET_PATH}"
+        );
+        Err(value
+            .fault(problem)
+            .help("choose a shorter one, such as in /run"))
     } else {
         Ok(path)
     }
@@ -152,7 +197,9 @@ pub(super) fn socket_path(value: &Value, text: &str, folder: &Path) -> Result<Pa
 
 pub(super) fn after_unix(text: &str) -> Option<&str> {
     let (scheme, path) = text.split_once(':')?;
-    scheme.eq_ignore_ascii_case("unix").then(|| path.trim_start())
+    scheme
+        .eq_ignore_ascii_case("unix")
+        .then(|| path.trim_start())
 }
 
 /// An address, with or without brackets. An IPv4-mapped one is its IPv4 address.
@@ -161,7 +208,9 @@ pub(super) fn ip(text: &str) -> Option<IpAddr> {
 }
 
 fn unbracketed(text: &str) -> &str {
-    let inner = text.strip_prefix('[').and_then(|text| text.strip_suffix(']'));
+    let inner = text
+        .strip_prefix('[')
+        .and_then(|text| text.strip_suffix(']'));
     inner.unwrap_or(text)
 }
 
@@ -177,7 +226,9 @@ fn is_service(text: &str) -> bool {
 
 fn split_upstream_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
     match split_port(value, text)? {
-        (_, 0) => Err(value.fault("port 0 cannot be connected to").help("write the port that the server listens on")),
+        (_, 0) => Err(value
+            .fault("port 0 cannot be connected to")
+            .help("write the port that the server listens on")),
         parts => Ok(parts),
     }
 }
@@ -185,7 +236,9 @@ fn split_upstream_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16
 fn split_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
     let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
     if text.contains("://") {
-        return Err(fault("is a URL").help("write only the host and the port, as in \"example.com:443\""));
+        return Err(
+            fault("is a URL").help("write only the host and the port, as in \"example.com:443\"")
+        );
     }
     let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
         return Err(without_port(value, text));
@@ -198,7 +251,9 @@ fn split_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
     }
     match port.parse() {
         Ok(number) if !port.starts_with('+') => Ok((host, number)),
-        _ => Err(value.fault(format!("{} is not a port", quoted(port))).help("a port is a number up to 65535")),
+        _ => Err(value
+            .fault(format!("{} is not a port", quoted(port)))
+            .help("a port is a number up to 65535")),
     }
 }
 

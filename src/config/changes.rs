@@ -8,7 +8,8 @@ use std::fmt::{Debug, Display};
 use std::path::Path;
 
 use super::{
-    Admin, Check, Config, Dns, Health, HttpCheck, Listener, Log, Policy, Pool, Source, Target, Timeout, TlsCheck, Upstream,
+    Admin, Check, Config, Dns, Health, HttpCheck, Listener, Log, Policy, Pool, Source, Target,
+    Timeout, TlsCheck, Upstream,
 };
 
 /// Keys and their values. A key that is not there is not set.
@@ -19,31 +20,57 @@ pub fn changes(old: &Config, new: &Config) -> Vec<String> {
     let mut lines = Lines(Vec::new());
     lines.settings("", top(old), top(new));
 
-    lines.members("listener ", &listeners(old), &listeners(new), |lines, name, before, after| {
-        let scope = format!("listener {name}: ");
-        lines.settings(&scope, listener(old, before), listener(new, after));
-        lines.members(&scope, &entries(old, before), &entries(new, after), |lines, name, before, after| {
-            if before != after {
-                lines.0.push(format!("{scope}{name} pool {before} -> {after}"));
-            }
-        });
-    });
+    lines.members(
+        "listener ",
+        &listeners(old),
+        &listeners(new),
+        |lines, name, before, after| {
+            let scope = format!("listener {name}: ");
+            lines.settings(&scope, listener(old, before), listener(new, after));
+            lines.members(
+                &scope,
+                &entries(old, before),
+                &entries(new, after),
+                |lines, name, before, after| {
+                    if before != after {
+                        lines
+                            .0
+                            .push(format!("{scope}{name} pool {before} -> {after}"));
+                    }
+                },
+            );
+        },
+    );
 
     let pools = |config| by_name(config, |pool: &Pool| &pool.name);
-    lines.members("pool ", &pools(&old.pools), &pools(&new.pools), |lines, name, before, after| {
-        let scope = format!("{name}: ");
-        lines.settings(&scope, policy(&before.policy), policy(&after.policy));
-        lines.settings(&format!("{scope}health."), health(&before.health), health(&after.health));
-        let [before, after] = [before, after].map(|pool| by_name(&pool.upstreams, |upstream| &upstream.name));
-        lines.members(&scope, &before, &after, |lines, name, before, after| {
-            if before != after {
-                lines.settings(&format!("{scope}{name} "), upstream(before), upstream(after));
+    lines.members(
+        "pool ",
+        &pools(&old.pools),
+        &pools(&new.pools),
+        |lines, name, before, after| {
+            let scope = format!("{name}: ");
+            lines.settings(&scope, policy(&before.policy), policy(&after.policy));
+            lines.settings(
+                &format!("{scope}health."),
+                health(&before.health),
+                health(&after.health),
+            );
+            let [before, after] =
+                [before, after].map(|pool| by_name(&pool.upstreams, |upstream| &upstream.name));
+            lines.members(&scope, &before, &after, |lines, name, before, after| {
+                if before != after {
+                    lines.settings(
+                        &format!("{scope}{name} "),
+                        upstream(before),
+                        upstream(after),
+                    );
+                }
+            });
+            if !in_both(&before, &after).eq(in_both(&after, &before)) {
+                lines.0.push(format!("{scope}upstreams reordered"));
             }
-        });
-        if !in_both(&before, &after).eq(in_both(&after, &before)) {
-            lines.0.push(format!("{scope}upstreams reordered"));
-        }
-    });
+        },
+    );
     lines.0
 }
 
@@ -61,27 +88,48 @@ impl Lines {
     }
 
     /// Lists who came and went, and lets `compare` look at those who stayed.
-    fn members<T: Copy>(&mut self, scope: &str, old: &[(String, T)], new: &[(String, T)], mut compare: impl FnMut(&mut Self, &str, T, T)) {
-        let mut unmatched: HashMap<&str, T> = old.iter().map(|(name, member)| (name.as_str(), *member)).collect();
+    fn members<T: Copy>(
+        &mut self,
+        scope: &str,
+        old: &[(String, T)],
+        new: &[(String, T)],
+        mut compare: impl FnMut(&mut Self, &str, T, T),
+    ) {
+        let mut unmatched: HashMap<&str, T> = old
+            .iter()
+            .map(|(name, member)| (name.as_str(), *member))
+            .collect();
         for (name, after) in new {
             match unmatched.remove(name.as_str()) {
                 Some(before) => compare(self, name, before, *after),
                 None => self.0.push(format!("{scope}{name} added")),
             }
         }
-        let removed = old.iter().filter(|(name, _)| unmatched.contains_key(name.as_str()));
-        self.0.extend(removed.map(|(name, _)| format!("{scope}{name} removed")));
+        let removed = old
+            .iter()
+            .filter(|(name, _)| unmatched.contains_key(name.as_str()));
+        self.0
+            .extend(removed.map(|(name, _)| format!("{scope}{name} removed")));
     }
 }
 
 fn by_name<T>(members: &[T], name: impl Fn(&T) -> &String) -> Vec<(String, &T)> {
-    members.iter().map(|member| (name(member).clone(), member)).collect()
+    members
+        .iter()
+        .map(|member| (name(member).clone(), member))
+        .collect()
 }
 
 /// The names of `these`, in order, that `those` has too.
-fn in_both<'a, T>(these: &'a [(String, T)], those: &'a [(String, T)]) -> impl Iterator<Item = &'a String> {
+fn in_both<'a, T>(
+    these: &'a [(String, T)],
+    those: &'a [(String, T)],
+) -> impl Iterator<Item = &'a String> {
     let those: HashSet<&String> = those.iter().map(|(name, _)| name).collect();
-    these.iter().map(|(name, _)| name).filter(move |name| those.contains(name))
+    these
+        .iter()
+        .map(|(name, _)| name)
+        .filter(move |name| those.contains(name))
 }
 
 /// Listeners by address. Several may have port 0, and those are told apart by their order.
@@ -89,7 +137,11 @@ fn listeners(config: &Config) -> Vec<(String, &Listener)> {
     let mut counts = HashMap::new();
     let named = config.listeners.iter().map(|listener| {
         let address = &listener.address;
-        match counts.entry(address).and_modify(|count| *count += 1).or_insert(1) {
+        match counts
+            .entry(address)
+            .and_modify(|count| *count += 1)
+            .or_insert(1)
+        {
             1 => (address.to_string(), listener),
             count => (format!("{address} #{count}"), listener),
         }
@@ -99,7 +151,12 @@ fn listeners(config: &Config) -> Vec<(String, &Listener)> {
 
 /// A listener's routes, each with its pool, and the networks of its lists.
 fn entries<'a>(config: &'a Config, listener: &Listener) -> Vec<(String, &'a str)> {
-    let routes = listener.routes.iter().map(|route| (format!("route {route}"), config.pools[route.pool].name.as_str()));
+    let routes = listener.routes.iter().map(|route| {
+        (
+            format!("route {route}"),
+            config.pools[route.pool].name.as_str(),
+        )
+    });
     let lists = [
         ("accept_proxy_from", listener.accept_proxy_from.as_slice()),
         ("allow", listener.allow.as_deref().unwrap_or_default()),
@@ -119,7 +176,11 @@ fn top(config: &Config) -> Settings {
         shutdown_timeout,
         shutdown_delay,
         keepalive,
-        log: Log { level, format, connections },
+        log: Log {
+            level,
+            format,
+            connections,
+        },
         admin: Admin { address, socket },
         dns: Dns { servers },
         listeners: _,
@@ -156,12 +217,21 @@ fn listener(config: &Config, listener: &Listener) -> Settings {
     } = listener;
     vec![
         ("freebind", text(freebind)),
-        ("pool", pool.and_then(|index| text(&config.pools[index].name))),
+        (
+            "pool",
+            pool.and_then(|index| text(&config.pools[index].name)),
+        ),
         ("hello_timeout", time(*hello_timeout)),
         ("starttls", starttls.and_then(word)),
-        ("allow", text(if allow.is_some() { "listed" } else { "all" })),
+        (
+            "allow",
+            text(if allow.is_some() { "listed" } else { "all" }),
+        ),
         ("max_connections", max_connections.and_then(text)),
-        ("max_connections_per_client", max_connections_per_client.and_then(text)),
+        (
+            "max_connections_per_client",
+            max_connections_per_client.and_then(text),
+        ),
         ("max_rate_per_client", max_rate_per_client.and_then(text)),
     ]
 }
@@ -195,7 +265,10 @@ fn policy(policy: &Policy) -> Settings {
         ("ring.points", points.and_then(text)),
         ("client_prefix.v4", text(client_prefix.v4)),
         ("client_prefix.v6", text(client_prefix.v6)),
-        ("load_factor", load_factor.and_then(|factor| text(f64::from(factor) / 1000.0))),
+        (
+            "load_factor",
+            load_factor.and_then(|factor| text(f64::from(factor) / 1000.0)),
+        ),
         ("slow_start", time(slow_start)),
         ("rebalance", time(rebalance)),
         ("close_when_down", text(close_when_down)),
@@ -212,7 +285,14 @@ fn policy(policy: &Policy) -> Settings {
 }
 
 fn health(health: &Health) -> Settings {
-    let Health { check, interval, timeout, rise, fall, port } = health;
+    let Health {
+        check,
+        interval,
+        timeout,
+        rise,
+        fall,
+        port,
+    } = health;
     let (kind, http, tls, exchange) = match check {
         None => ("none", None, None, None),
         Some(Check::Tcp) => ("tcp", None, None, None),
@@ -221,11 +301,24 @@ fn health(health: &Health) -> Settings {
         Some(Check::Tls(tls)) => ("tls", None, Some(tls), None),
         Some(Check::Expect { send, expect }) => ("expect", None, None, Some((send, expect))),
     };
-    let (request_path, header, status) =
-        http.map_or((None, None, None), |HttpCheck { path, host, status }| (text(path), host.clone(), list(status)));
-    let (server_name, verify, ca_file) = tls.map_or((None, None, None), |TlsCheck { host, verify, ca_file }| {
-        (host.clone(), text(verify), ca_file.as_deref().and_then(path))
-    });
+    let (request_path, header, status) = http
+        .map_or((None, None, None), |HttpCheck { path, host, status }| {
+            (text(path), host.clone(), list(status))
+        });
+    let (server_name, verify, ca_file) = tls.map_or(
+        (None, None, None),
+        |TlsCheck {
+             host,
+             verify,
+             ca_file,
+         }| {
+            (
+                host.clone(),
+                text(verify),
+                ca_file.as_deref().and_then(path),
+            )
+        },
+    );
     vec![
         ("check", text(kind)),
         ("interval", time(Some(*interval))),
@@ -244,7 +337,13 @@ fn health(health: &Health) -> Settings {
 }
 
 fn upstream(upstream: &Upstream) -> Settings {
-    let Upstream { name: _, target, weight, backup, max_connections } = upstream;
+    let Upstream {
+        name: _,
+        target,
+        weight,
+        backup,
+        max_connections,
+    } = upstream;
     let (address, discover) = match target {
         Target::Fixed(endpoint) => (text(endpoint), None),
         Target::Lookup(query) if query.discovers() => (None, text(query)),

@@ -22,7 +22,11 @@ pub(super) struct Fault {
 
 impl Fault {
     pub fn new(span: Option<Range<usize>>, problem: impl Into<String>) -> Self {
-        Self { span, problem: problem.into(), help: None }
+        Self {
+            span,
+            problem: problem.into(),
+            help: None,
+        }
     }
 
     pub fn help(mut self, help: impl Into<String>) -> Self {
@@ -31,7 +35,11 @@ impl Fault {
     }
 
     /// Names the choice nearest to `word`, or else lists the choices.
-    pub fn choose<'a>(mut self, word: &str, choices: impl Iterator<Item = &'a str> + Clone) -> Self {
+    pub fn choose<'a>(
+        mut self,
+        word: &str,
+        choices: impl Iterator<Item = &'a str> + Clone,
+    ) -> Self {
         const LISTED: usize = 20;
         if let Some(nearest) = suggest(word, choices.clone()) {
             self.problem += &format!(", did you mean {}?", quoted(nearest));
@@ -66,7 +74,10 @@ impl Diagnostic {
 
     pub fn too_large(path: &Path) -> Self {
         let limit = MAX_FILE_BYTES >> 20;
-        Self::about_file(path, format!("the file is larger than the limit of {limit} MiB"))
+        Self::about_file(
+            path,
+            format!("the file is larger than the limit of {limit} MiB"),
+        )
     }
 
     pub(super) fn new(path: &Path, text: &str, fault: Fault) -> Self {
@@ -78,7 +89,9 @@ impl Diagnostic {
         let mut report = Group::with_title(Level::ERROR.primary_title(&problem));
         let at = match &excerpt {
             Some(excerpt) => {
-                let origin = Origin::path(&file).line(excerpt.line).char_column(excerpt.column);
+                let origin = Origin::path(&file)
+                    .line(excerpt.line)
+                    .char_column(excerpt.column);
                 let snippet = Snippet::source(&excerpt.text)
                     .line_start(excerpt.line)
                     .annotation(AnnotationKind::Primary.span(excerpt.marked.clone()));

@@ -22,19 +22,32 @@ pub(super) fn read(text: &str, folder: &Path) -> Result<Config> {
     let mut own = OwnSockets::default();
     let listeners = listener::read_all(&top, &pool_names, &mut own, folder)?;
     if listeners.is_empty() {
-        let problem = if document.get_ref().is_empty() { "the file is empty" } else { "there is no listener" };
-        return Err(top.fault(problem).help("add a [[listener]] with an `address` and a `pool`"));
+        let problem = if document.get_ref().is_empty() {
+            "the file is empty"
+        } else {
+            "there is no listener"
+        };
+        return Err(top
+            .fault(problem)
+            .help("add a [[listener]] with an `address` and a `pool`"));
     }
     let pools = pool::read_all(&pool_tables, &own, folder)?;
 
     Ok(Config {
-        workers: top.optional("workers", Value::whole)?.and_then(NonZeroUsize::new),
+        workers: top
+            .optional("workers", Value::whole)?
+            .and_then(NonZeroUsize::new),
         shutdown_timeout: top.get("shutdown_timeout").timeout_or_zero()?,
-        shutdown_delay: top.get("shutdown_delay").timeout_or_zero()?.unwrap_or_default(),
+        shutdown_delay: top
+            .get("shutdown_delay")
+            .timeout_or_zero()?
+            .unwrap_or_default(),
         keepalive: keepalive(&top.get("keepalive"))?,
         log: log(&top.table("log")?)?,
         admin: admin(&top.table("admin")?, &mut own, folder)?,
-        dns: Dns { servers: top.table("dns")?.list("servers", address::name_server)? },
+        dns: Dns {
+            servers: top.table("dns")?.list("servers", address::name_server)?,
+        },
         listeners,
         pools,
     })
@@ -51,7 +64,11 @@ fn keepalive(value: &Value) -> Result<Timeout> {
 
 fn log(table: &Table) -> Result<Log> {
     Ok(Log {
-        level: table.get("level").word()?.parse().unwrap_or(LevelFilter::INFO),
+        level: table
+            .get("level")
+            .word()?
+            .parse()
+            .unwrap_or(LevelFilter::INFO),
         format: match table.get("format").word()? {
             "json" => LogFormat::Json,
             _ => LogFormat::Text,
@@ -70,7 +87,8 @@ fn admin(table: &Table, own: &mut OwnSockets, folder: &Path) -> Result<Admin> {
         })?,
         socket: table.optional("socket", |value| {
             let text = value.text()?;
-            let path = address::socket_path(value, address::after_unix(&text).unwrap_or(&text), folder)?;
+            let path =
+                address::socket_path(value, address::after_unix(&text).unwrap_or(&text), folder)?;
             own.claim(value, &Unix(path.clone()))?;
             Ok(path)
         })?,
@@ -84,25 +102,39 @@ fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
     let marked = &rest[..rest.floor_char_boundary(span.len())];
     let line_start = before.rfind('\n').map_or(0, |end| end + 1);
     let line = text[line_start..].lines().next().unwrap_or_default();
-    let code = line.split('#').next().unwrap_or_default().trim_matches([' ', '\t']);
+    let code = line
+        .split('#')
+        .next()
+        .unwrap_or_default()
+        .trim_matches([' ', '\t']);
     let assigned = code.split_once('=').map(|(_, value)| value.trim());
 
     let problem = match error.message() {
         "duplicate key" => format!("duplicate key {}", quoted(marked)),
-        message => format!("invalid TOML: {}", message.chars().take(200).collect::<String>()),
+        message => format!(
+            "invalid TOML: {}",
+            message.chars().take(200).collect::<String>()
+        ),
     };
     let fault = Fault::new(Some(span), problem);
     if code.contains(['“', '”', '„', '‘', '’']) {
         fault.help("this line has curly quotes: write straight ones (\")")
     } else if code.contains(char::REPLACEMENT_CHARACTER) {
         fault.help("this line is not valid UTF-8: save the file as UTF-8")
-    } else if let Some(c) = code.chars().find(|&c| !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_unprintable(c))) {
-        fault.help(format!("this line holds the invisible character U+{:04X}: remove it", u32::from(c)))
+    } else if let Some(c) = code
+        .chars()
+        .find(|&c| !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_unprintable(c)))
+    {
+        fault.help(format!(
+            "this line holds the invisible character U+{:04X}: remove it",
+            u32::from(c)
+        ))
     } else if code.starts_with("//") || code.starts_with(';') {
         fault.help("a comment starts with `#`")
     } else if code == "[listener]" {
         fault.help("start each listener with [[listener]], in double brackets")
-    } else if assigned.is_some_and(|value| !value.is_empty() && !value.contains(['"', '\'', '[', '{']))
+    } else if assigned
+        .is_some_and(|value| !value.is_empty() && !value.contains(['"', '\'', '[', '{']))
         && error.message() != "duplicate key"
     {
         fault.help("addresses, durations and other text go in quotes; true, false and numbers such as 1.5 do not")

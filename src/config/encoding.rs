@@ -20,7 +20,9 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str>
         return Err("the file starts as UTF-16 but ends in half a character; save it as UTF-8");
     };
     let characters = char::decode_utf16(units.iter().copied().map(unit));
-    Ok(characters.map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect())
+    Ok(characters
+        .map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER))
+        .collect())
 }
 
 fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, &'static str> {
@@ -28,5 +30,7 @@ fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<String, &'static str>
         return Err("the file starts as UTF-32 but ends in part of a character; save it as UTF-8");
     };
     let characters = units.iter().copied().map(unit).map(char::from_u32);
-    Ok(characters.map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)).collect())
+    Ok(characters
+        .map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER))
+        .collect())
 }

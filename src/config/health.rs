@@ -47,7 +47,9 @@ pub(super) fn read(table: &Table, folder: &Path) -> Result<Health> {
 fn http(table: &Table) -> Result<HttpCheck> {
     let status = table.list("status", Value::whole)?;
     if let Some(value) = table.written("status").filter(|_| status.is_empty()) {
-        return Err(value.fault("with an empty `status` no check can pass").help("leave it out to accept any 2xx or 3xx"));
+        return Err(value
+            .fault("with an empty `status` no check can pass")
+            .help("leave it out to accept any 2xx or 3xx"));
     }
     Ok(HttpCheck {
         path: path(&table.get("path"))?,
@@ -61,7 +63,9 @@ fn path(value: &Value) -> Result<String> {
     if !path.starts_with('/') {
         Err(value.must_be("a path that starts with `/`"))
     } else if !path.bytes().all(|byte| byte.is_ascii_graphic()) {
-        Err(value.must_be("ASCII without spaces").help("percent-encode other characters, as in `%20`"))
+        Err(value
+            .must_be("ASCII without spaces")
+            .help("percent-encode other characters, as in `%20`"))
     } else {
         Ok(path)
     }
@@ -76,26 +80,41 @@ struct Host {
 fn host(value: &Value) -> Result<Host> {
     let text = value.text()?;
     let (name, port) = match text.rsplit_once(':') {
-        Some((name, port)) if address::ip(&text).is_none() && port.parse::<u16>().is_ok() => (name, &text[name.len()..]),
+        Some((name, port)) if address::ip(&text).is_none() && port.parse::<u16>().is_ok() => {
+            (name, &text[name.len()..])
+        }
         _ => (text.as_str(), ""),
     };
     let server_name = match address::ip(name) {
         Some(ip) => ip.to_string(),
         None => address::host_name(value, name)?,
     };
-    let header = if server_name.contains(':') { format!("[{server_name}]{port}") } else { format!("{server_name}{port}") };
-    Ok(Host { header, server_name })
+    let header = if server_name.contains(':') {
+        format!("[{server_name}]{port}")
+    } else {
+        format!("{server_name}{port}")
+    };
+    Ok(Host {
+        header,
+        server_name,
+    })
 }
 
 fn tls(table: &Table, folder: &Path) -> Result<TlsCheck> {
     let verify = table.get("verify").flag()?;
     if !verify {
-        table.refuse_unused("ca_file", "while certificates are not verified", "add verify = true")?;
+        table.refuse_unused(
+            "ca_file",
+            "while certificates are not verified",
+            "add verify = true",
+        )?;
     }
     Ok(TlsCheck {
         host: table.optional("host", host)?.map(|host| host.server_name),
         verify,
-        ca_file: table.optional("ca_file", Value::text)?.map(|path| address::file_path(&path, folder)),
+        ca_file: table
+            .optional("ca_file", Value::text)?
+            .map(|path| address::file_path(&path, folder)),
     })
 }
 
@@ -103,7 +122,9 @@ fn expect(table: &Table) -> Result<Check> {
     let value = table.get("expect");
     let expect = value.verbatim()?;
     if expect.is_empty() {
-        return Err(value.fault("`expect` is empty").help("write text that a healthy upstream answers with"));
+        return Err(value
+            .fault("`expect` is empty")
+            .help("write text that a healthy upstream answers with"));
     }
     let send = table.optional("send", Value::verbatim)?.unwrap_or_default();
     Ok(Check::Expect { send, expect })

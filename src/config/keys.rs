@@ -57,15 +57,27 @@ impl Kind {
 }
 
 const fn optional(name: &'static str, kind: Kind, about: &'static str) -> Key {
-    Key { name, kind, default: None, required: false, about }
+    Key {
+        name,
+        kind,
+        default: None,
+        required: false,
+        about,
+    }
 }
 
 const fn required(name: &'static str, kind: Kind, about: &'static str) -> Key {
-    Key { required: true, ..optional(name, kind, about) }
+    Key {
+        required: true,
+        ..optional(name, kind, about)
+    }
 }
 
 const fn preset(name: &'static str, kind: Kind, default: &'static str, about: &'static str) -> Key {
-    Key { default: Some(default), ..optional(name, kind, about) }
+    Key {
+        default: Some(default),
+        ..optional(name, kind, about)
+    }
 }
 
 const COUNT: Kind = Whole(1, u32::MAX);

@@ -10,7 +10,12 @@ use super::value::Value;
 use super::{ListenAddress, Listener, MAX_ROUTES, NamePattern, Route, StartTls, address};
 
 /// `pools` holds the names of all pools, sorted.
-pub(super) fn read_all(top: &Table, pools: &[&str], own: &mut OwnSockets, folder: &Path) -> Result<Vec<Listener>> {
+pub(super) fn read_all(
+    top: &Table,
+    pools: &[&str],
+    own: &mut OwnSockets,
+    folder: &Path,
+) -> Result<Vec<Listener>> {
     let mut routes_left = MAX_ROUTES;
     top.list("listener", |value| {
         let table = value.table()?;
@@ -28,7 +33,9 @@ fn read(table: &Table, pools: &[&str], most_routes: usize, folder: &Path) -> Res
         pool: table.optional("pool", |value| pool_index(value, pools))?,
         routes: routes(table, pools, most_routes)?,
         hello_timeout: table.get("hello_timeout").timeout()?,
-        starttls: table.optional("starttls", Value::word)?.map(|_| StartTls::Postgres),
+        starttls: table
+            .optional("starttls", Value::word)?
+            .map(|_| StartTls::Postgres),
         accept_proxy_from: table.list("accept_proxy_from", address::network)?,
         allow: table.optional("allow", |_| table.list("allow", address::network))?,
         deny: table.list("deny", address::network)?,
@@ -71,16 +78,27 @@ fn routes(listener: &Table, pools: &[&str], most: usize) -> Result<Vec<Route>> {
         let names = matchers(&table, "sni", NamePattern::Any, name_pattern)?;
         let protocols = matchers(&table, "alpn", None, |value| value.name().map(Some))?;
         if names.len().saturating_mul(protocols.len()) > most - routes.len() {
-            let fault = table.fault(format!("there are more routes than the limit of {MAX_ROUTES}"));
+            let fault = table.fault(format!(
+                "there are more routes than the limit of {MAX_ROUTES}"
+            ));
             return Err(fault.help("each pair of a name and a protocol counts as one"));
         }
         for (index, name) in names.iter().enumerate() {
             for alpn in &protocols {
-                let route = Route { name: name.clone(), alpn: alpn.clone(), pool };
+                let route = Route {
+                    name: name.clone(),
+                    alpn: alpn.clone(),
+                    pool,
+                };
                 if !seen.insert((name.clone(), alpn.clone())) {
                     let written = table.get("sni").items();
-                    let fault = written.get(index).unwrap_or(&value).fault(format!("duplicate route for {}", quoted(&route.to_string())));
-                    return Err(fault.help("this listener has that route already; remove one of the two"));
+                    let fault = written.get(index).unwrap_or(&value).fault(format!(
+                        "duplicate route for {}",
+                        quoted(&route.to_string())
+                    ));
+                    return Err(
+                        fault.help("this listener has that route already; remove one of the two")
+                    );
                 }
                 routes.push(route);
             }
@@ -90,13 +108,20 @@ fn routes(listener: &Table, pools: &[&str], most: usize) -> Result<Vec<Route>> {
 }
 
 /// What a route's `sni` or `alpn` matches: each of its items, or `any` if it is left out.
-fn matchers<T>(route: &Table, key: &str, any: T, read: impl FnMut(&Value) -> Result<T>) -> Result<Vec<T>> {
+fn matchers<T>(
+    route: &Table,
+    key: &str,
+    any: T,
+    read: impl FnMut(&Value) -> Result<T>,
+) -> Result<Vec<T>> {
     let Some(value) = route.written(key) else {
         return Ok(vec![any]);
     };
     let items = route.list(key, read)?;
     if items.is_empty() {
-        return Err(value.fault(format!("an empty `{key}` matches nothing")).help("leave it out to match anything"));
+        return Err(value
+            .fault(format!("an empty `{key}` matches nothing"))
+            .help("leave it out to match anything"));
     }
     Ok(items)
 }
@@ -109,7 +134,9 @@ fn name_pattern(value: &Value) -> Result<NamePattern> {
         let fault = value.fault(format!("{} is not a name or a wildcard", quoted(&text)));
         return Err(fault.help("a wildcard is written as in \"*.example.com\"; the listener's own `pool` takes every other name"));
     }
-    let name = address::dns_name(value, name)?.trim_end_matches('.').to_owned();
+    let name = address::dns_name(value, name)?
+        .trim_end_matches('.')
+        .to_owned();
     Ok(match below {
         Some(_) => NamePattern::Below(name),
         None => NamePattern::Exact(name),

@@ -109,7 +109,9 @@ impl fmt::Display for Route {
             NamePattern::Below(domain) => write!(f, "*.{domain}")?,
             NamePattern::Any => f.write_str("any name")?,
         }
-        self.alpn.iter().try_for_each(|alpn| write!(f, " with {alpn}"))
+        self.alpn
+            .iter()
+            .try_for_each(|alpn| write!(f, " with {alpn}"))
     }
 }
 

@@ -13,8 +13,15 @@ pub fn schema() -> Value {
 }
 
 fn table(keys: &[Key]) -> Value {
-    let properties: Map<String, Value> = keys.iter().map(|key| (key.name.into(), property(key))).collect();
-    let required: Vec<&str> = keys.iter().filter(|key| key.required).map(|key| key.name).collect();
+    let properties: Map<String, Value> = keys
+        .iter()
+        .map(|key| (key.name.into(), property(key)))
+        .collect();
+    let required: Vec<&str> = keys
+        .iter()
+        .filter(|key| key.required)
+        .map(|key| key.name)
+        .collect();
     json!({ "type": "object", "properties": properties, "required": required, "additionalProperties": false })
 }
 
@@ -34,11 +41,15 @@ fn shape(kind: Kind) -> Value {
         Kind::Text => json!({ "type": "string" }),
         Kind::Flag => json!({ "type": "boolean" }),
         Kind::Whole(least, most) => json!({ "type": "integer", "minimum": least, "maximum": most }),
-        Kind::Decimal(least, most) => json!({ "type": "number", "minimum": least, "maximum": most }),
+        Kind::Decimal(least, most) => {
+            json!({ "type": "number", "minimum": least, "maximum": most })
+        }
         Kind::Duration => json!({ "type": "string", "pattern": format!("^{DURATION}$") }),
         Kind::Timeout => json!({ "type": "string", "pattern": format!("^(off|{DURATION})$") }),
         Kind::Words(_) | Kind::Layout => json!({ "type": "string", "enum": kind.words() }),
-        Kind::List(item) => json!({ "anyOf": [{ "type": "array", "items": shape(*item) }, shape(*item)] }),
+        Kind::List(item) => {
+            json!({ "anyOf": [{ "type": "array", "items": shape(*item) }, shape(*item)] })
+        }
         Kind::Table(keys) => table(keys),
         Kind::TextOr(keys) => json!({ "anyOf": [shape(Kind::Text), table(keys)] }),
         Kind::Named(keys) => json!({ "type": "object", "additionalProperties": table(keys) }),

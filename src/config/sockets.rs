@@ -32,15 +32,22 @@ impl OwnSockets {
         };
         let shown = || quoted(&address.to_string());
         if !self.bound.insert(address.clone()) {
-            let fault = value.fault(format!("duplicate address: another listener has {}", shown()));
-            return Err(fault.help("choose another, or use `routes` to share one listener among pools"));
+            let fault = value.fault(format!(
+                "duplicate address: another listener has {}",
+                shown()
+            ));
+            return Err(
+                fault.help("choose another, or use `routes` to share one listener among pools")
+            );
         }
         for &family in families {
             if let Some(other) = self.on_port.insert((port, family), address.clone())
                 && (is_wildcard(&other) || is_wildcard(&address))
             {
                 let fault = value.fault(format!("{} overlaps the listener `{other}`", shown()));
-                return Err(fault.help("a wildcard address takes its port on every address; choose another port"));
+                return Err(fault.help(
+                    "a wildcard address takes its port on every address; choose another port",
+                ));
             }
         }
         Ok(())
@@ -54,21 +61,29 @@ impl OwnSockets {
             Target::Lookup(Query::Host { host, port } | Query::Records { host, port })
                 if host.trim_end_matches('.').rsplit('.').next() == Some("localhost") =>
             {
-                let loopback: [IpAddr; 2] = [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
-                loopback.into_iter().find_map(|ip| self.receiver((ip, *port).into()))
+                let loopback: [IpAddr; 2] =
+                    [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
+                loopback
+                    .into_iter()
+                    .find_map(|ip| self.receiver((ip, *port).into()))
             }
             Target::Lookup(_) => None,
         };
         listener.map_or(Ok(()), |listener| {
-            let problem = format!("this upstream is the balancer's own listener `{listener}`, which makes a loop");
-            Err(value.fault(problem).help("write the address of the server behind the balancer"))
+            let problem = format!(
+                "this upstream is the balancer's own listener `{listener}`, which makes a loop"
+            );
+            Err(value
+                .fault(problem)
+                .help("write the address of the server behind the balancer"))
         })
     }
 
     /// The listener that a connection to `address` is known to reach.
     fn receiver(&self, address: SocketAddr) -> Option<&ListenAddress> {
         let wildcard = self.on_port.get(&(address.port(), address.is_ipv4()));
-        let wildcard = wildcard.filter(|listener| is_wildcard(listener) && address.ip().is_loopback());
+        let wildcard =
+            wildcard.filter(|listener| is_wildcard(listener) && address.ip().is_loopback());
         wildcard.or_else(|| self.bound.get(&ListenAddress::Ip(address)))
     }
 }

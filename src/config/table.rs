@@ -18,19 +18,32 @@ pub(super) struct Table<'a> {
 
 impl<'a> Table<'a> {
     /// Refuses the first key that is not one of `keys`.
-    pub fn new(entries: &'a DeTable<'a>, keys: &'static [Key], span: Option<Range<usize>>) -> Result<Self> {
+    pub fn new(
+        entries: &'a DeTable<'a>,
+        keys: &'static [Key],
+        span: Option<Range<usize>>,
+    ) -> Result<Self> {
         let unknown = entries
             .keys()
             .filter(|written| keys.iter().all(|key| key.name != written.get_ref()))
             .min_by_key(|written| written.span().start);
         let Some(unknown) = unknown else {
-            return Ok(Self { entries: Some(entries), keys, span });
+            return Ok(Self {
+                entries: Some(entries),
+                keys,
+                span,
+            });
         };
         let word = unknown.get_ref().as_ref();
-        let fault = Fault::new(Some(unknown.span()), format!("unknown key {}", quoted(word)));
+        let fault = Fault::new(
+            Some(unknown.span()),
+            format!("unknown key {}", quoted(word)),
+        );
         Err(match homes(word, TOP, "").as_slice() {
             [] => fault.choose(word, keys.iter().map(|key| key.name)),
-            [top] if top.is_empty() => fault.help("it belongs at the top of the file, above every [table]"),
+            [top] if top.is_empty() => {
+                fault.help("it belongs at the top of the file, above every [table]")
+            }
             homes => fault.help(format!("it belongs in `{}`", homes.join("` or `"))),
         })
     }
@@ -51,7 +64,11 @@ impl<'a> Table<'a> {
     }
 
     /// Reads a setting that has no default.
-    pub fn optional<T>(&self, name: &str, read: impl FnOnce(&Value<'a>) -> Result<T>) -> Result<Option<T>> {
+    pub fn optional<T>(
+        &self,
+        name: &str,
+        read: impl FnOnce(&Value<'a>) -> Result<T>,
+    ) -> Result<Option<T>> {
         self.written(name).as_ref().map(read).transpose()
     }
 
@@ -66,7 +83,11 @@ impl<'a> Table<'a> {
         if value.is_written() {
             return value.table();
         }
-        Ok(Self { entries: None, keys: value.kind().keys(), span: self.span.clone() })
+        Ok(Self {
+            entries: None,
+            keys: value.kind().keys(),
+            span: self.span.clone(),
+        })
     }
 
     pub fn fault(&self, problem: impl Into<String>) -> Fault {
@@ -88,7 +109,9 @@ impl<'a> Table<'a> {
 /// The names of the tables that have a key `word`. The top level's is empty.
 fn homes(word: &str, keys: &[Key], table: &'static str) -> Vec<&'static str> {
     let here = keys.iter().any(|key| key.name == word).then_some(table);
-    let below = keys.iter().flat_map(|key| homes(word, key.kind.keys(), key.name));
+    let below = keys
+        .iter()
+        .flat_map(|key| homes(word, key.kind.keys(), key.name));
     let mut homes: Vec<_> = here.into_iter().chain(below).collect();
     if homes.len() > 1 {
         homes.retain(|home| !home.is_empty());

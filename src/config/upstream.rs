@@ -26,15 +26,30 @@ pub(super) fn read_all(pool: &str, table: &Table, setting: &Setting) -> Result<V
         return Err(fault.help("list them as in upstreams = [\"192.0.2.1:443\"]"));
     }
     if let Some(extra) = values.get(MAX_UPSTREAMS) {
-        let problem = format!("pool {} has {} upstreams, and the limit is {MAX_UPSTREAMS}", quoted(pool), values.len());
+        let problem = format!(
+            "pool {} has {} upstreams, and the limit is {MAX_UPSTREAMS}",
+            quoted(pool),
+            values.len()
+        );
         return Err(extra.fault(problem).help("split it into several pools"));
     }
-    let upstreams: Vec<Upstream> = values.iter().map(|value| read(value, setting)).collect::<Result<_>>()?;
+    let upstreams: Vec<Upstream> = values
+        .iter()
+        .map(|value| read(value, setting))
+        .collect::<Result<_>>()?;
 
     let mut names = HashSet::with_capacity(upstreams.len());
-    match upstreams.iter().zip(&values).find(|(upstream, _)| !names.insert(&upstream.name)) {
+    match upstreams
+        .iter()
+        .zip(&values)
+        .find(|(upstream, _)| !names.insert(&upstream.name))
+    {
         Some((upstream, value)) => Err(value
-            .fault(format!("duplicate upstream {} in pool {}", quoted(&upstream.name), quoted(pool)))
+            .fault(format!(
+                "duplicate upstream {} in pool {}",
+                quoted(&upstream.name),
+                quoted(pool)
+            ))
             .help("remove one of the two, or give each its own `name`")),
         None => Ok(upstreams),
     }
@@ -48,24 +63,38 @@ fn read(value: &Value, setting: &Setting) -> Result<Upstream> {
     let plain = match (table.written("address"), table.written("discover")) {
         (Some(value), None) => plain(&value, address::target(&value, setting.folder)?, setting)?,
         (None, Some(value)) => {
-            table.refuse_unused("name", "with `discover`", "remove it: each member is named after its record")?;
+            table.refuse_unused(
+                "name",
+                "with `discover`",
+                "remove it: each member is named after its record",
+            )?;
             let query = address::discovery(&value)?;
             if matches!(query, Query::Srv { .. }) {
-                table.refuse_unused("weight", "on SRV records", "remove it: each record has its own weight")?;
+                table.refuse_unused(
+                    "weight",
+                    "on SRV records",
+                    "remove it: each record has its own weight",
+                )?;
             }
             plain(&value, Target::Lookup(query), setting)?
         }
         (Some(_), Some(value)) => {
-            return Err(value.fault("an upstream has either `address` or `discover`").help("remove one of the two"));
+            return Err(value
+                .fault("an upstream has either `address` or `discover`")
+                .help("remove one of the two"));
         }
         (None, None) => {
-            return Err(table.fault("this upstream has no `address`").help("add address = \"host:port\", or `discover`"));
+            return Err(table
+                .fault("this upstream has no `address`")
+                .help("add address = \"host:port\", or `discover`"));
         }
     };
     Ok(Upstream {
         name: table.optional("name", Value::name)?.unwrap_or(plain.name),
         target: plain.target,
-        weight: table.optional("weight", Value::thousandths)?.map_or(plain.weight, Weight::from_thousandths),
+        weight: table
+            .optional("weight", Value::thousandths)?
+            .map_or(plain.weight, Weight::from_thousandths),
         backup: table.get("backup").flag()?,
         max_connections: table.optional("max_connections", Value::count)?,
     })
@@ -88,10 +117,16 @@ fn plain(value: &Value, target: Target, setting: &Setting) -> Result<Upstream> {
 fn refuse_misfit(value: &Value, target: &Target, setting: &Setting) -> Result<()> {
     let Policy { source, layout, .. } = *setting.policy;
     let (problem, help) = match (target, source) {
-        (Target::Fixed(Endpoint::Tcp(address)), Source::Address(source)) if source.is_ipv4() != address.is_ipv4() => (
-            format!("`{address}` cannot be reached from `source` {source}, which is of the other IP family"),
-            "use one family for both",
-        ),
+        (Target::Fixed(Endpoint::Tcp(address)), Source::Address(source))
+            if source.is_ipv4() != address.is_ipv4() =>
+        {
+            (
+                format!(
+                    "`{address}` cannot be reached from `source` {source}, which is of the other IP family"
+                ),
+                "use one family for both",
+            )
+        }
         (Target::Fixed(Endpoint::Unix(_)), Source::Address(_) | Source::Client) => (
             "`source` and `transparent` have no effect on a Unix socket".into(),
             "remove the setting, or move this upstream to another pool",
@@ -100,10 +135,17 @@ fn refuse_misfit(value: &Value, target: &Target, setting: &Setting) -> Result<()
             "a Unix socket has no `health.port` to check".into(),
             "remove the setting, or move this upstream to another pool",
         ),
-        (Target::Lookup(Query::Srv { .. }), _) if matches!(layout, Layout::Falcon | Layout::Md5 | Layout::GoZero) => (
-            format!("the {} layout cannot honour the weights of SRV records", layout.name()),
-            "use the murmur3 layout, or discover by host:port",
-        ),
+        (Target::Lookup(Query::Srv { .. }), _)
+            if matches!(layout, Layout::Falcon | Layout::Md5 | Layout::GoZero) =>
+        {
+            (
+                format!(
+                    "the {} layout cannot honour the weights of SRV records",
+                    layout.name()
+                ),
+                "use the murmur3 layout, or discover by host:port",
+            )
+        }
         _ => return Ok(()),
     };
     Err(value.fault(problem).help(help))

@@ -30,11 +30,21 @@ pub(super) struct Value<'a> {
 
 impl<'a> Value<'a> {
     pub fn written(key: &'static Key, kind: Kind, value: &'a Spanned<DeValue<'a>>) -> Self {
-        Self { key, kind, written: Some(value.get_ref()), span: Some(value.span()) }
+        Self {
+            key,
+            kind,
+            written: Some(value.get_ref()),
+            span: Some(value.span()),
+        }
     }
 
     pub fn unwritten(key: &'static Key, table: Option<Range<usize>>) -> Self {
-        Self { key, kind: key.kind, written: None, span: table }
+        Self {
+            key,
+            kind: key.kind,
+            written: None,
+            span: table,
+        }
     }
 
     pub fn is_written(&self) -> bool {
@@ -70,10 +80,16 @@ impl<'a> Value<'a> {
 
     /// A string, number or boolean as text, so that `"2"` and `2` read alike.
     fn scalar(&self, wanted: &str) -> Result<Cow<'a, str>> {
-        let Key { name, default, about, .. } = self.key;
+        let Key {
+            name,
+            default,
+            about,
+            ..
+        } = self.key;
         match self.written {
             None => default.map(Cow::from).ok_or_else(|| {
-                self.fault(format!("`{name}` is missing")).help(format!("`{name}`: {about}"))
+                self.fault(format!("`{name}` is missing"))
+                    .help(format!("`{name}`: {about}"))
             }),
             Some(DeValue::String(text)) => {
                 check_encoding(text, self.span.clone())?;
@@ -81,7 +97,9 @@ impl<'a> Value<'a> {
             }
             Some(DeValue::Integer(number)) => {
                 let decimal = i128::from_str_radix(number.as_str(), number.radix());
-                Ok(decimal.map_or_else(|_| number.to_string(), |n| n.to_string()).into())
+                Ok(decimal
+                    .map_or_else(|_| number.to_string(), |n| n.to_string())
+                    .into())
             }
             Some(DeValue::Float(number)) => Ok(number.as_str().into()),
             Some(DeValue::Boolean(flag)) => Ok(flag.to_string().into()),
@@ -98,7 +116,9 @@ impl<'a> Value<'a> {
     pub fn text(&self) -> Result<String> {
         let text = self.scalar("text")?;
         match trimmed(&text) {
-            "" => Err(self.fault(format!("`{}` is empty", self.key.name)).help("fill it in, or leave it out")),
+            "" => Err(self
+                .fault(format!("`{}` is empty", self.key.name))
+                .help("fill it in, or leave it out")),
             text => printable(text, self.span.clone()),
         }
     }
@@ -121,10 +141,18 @@ impl<'a> Value<'a> {
     pub fn word(&self) -> Result<&'static str> {
         let text = self.scalar("a word")?;
         let (wanted, words) = (folded(&text), self.kind.words());
-        words.iter().copied().find(|word| *word == wanted).ok_or_else(|| {
-            self.fault(format!("{} is not a value of `{}`", quoted(&text), self.key.name))
+        words
+            .iter()
+            .copied()
+            .find(|word| *word == wanted)
+            .ok_or_else(|| {
+                self.fault(format!(
+                    "{} is not a value of `{}`",
+                    quoted(&text),
+                    self.key.name
+                ))
                 .choose(&text, words.iter().copied())
-        })
+            })
     }
 
     /// A number within the key's range.
@@ -156,7 +184,9 @@ impl<'a> Value<'a> {
             return Ok(scaled.round() as u32);
         }
         let fault = self.must_be(&match self.kind {
-            Kind::Decimal(..) => format!("a number from {least} to {most} with up to three decimals"),
+            Kind::Decimal(..) => {
+                format!("a number from {least} to {most} with up to three decimals")
+            }
             _ => format!("a whole number from {least} to {most}"),
         });
         Err(if text.contains(',') {
@@ -179,7 +209,9 @@ impl<'a> Value<'a> {
     /// A duration above zero, or `"off"`.
     pub fn timeout(&self) -> Result<Timeout> {
         match self.timeout_or_zero()? {
-            Some(Duration::ZERO) => Err(self.must_be("above zero").help("write \"off\" to disable it")),
+            Some(Duration::ZERO) => Err(self
+                .must_be("above zero")
+                .help("write \"off\" to disable it")),
             timeout => Ok(timeout),
         }
     }
@@ -203,15 +235,22 @@ impl<'a> Value<'a> {
             && (0.0..1e12).contains(&number)
         {
             let fault = self.fault(format!("`{}` needs a unit", self.key.name));
-            return Err(fault.help(format!("write \"{number}s\" for seconds or \"{number}ms\" for milliseconds")));
+            return Err(fault.help(format!(
+                "write \"{number}s\" for seconds or \"{number}ms\" for milliseconds"
+            )));
         }
-        if text.split(|c: char| !c.is_alphabetic()).any(|unit| unit == "M") {
+        if text
+            .split(|c: char| !c.is_alphabetic())
+            .any(|unit| unit == "M")
+        {
             let fault = self.fault("the unit `M` could be minutes or months");
             return Err(fault.help("write `m` for minutes"));
         }
         match humantime::parse_duration(&text.to_lowercase()) {
             Ok(duration) if duration > LONGEST_DURATION => Err(self.must_be("at most 365 days")),
-            Ok(duration) if duration.as_millis() == 0 && !duration.is_zero() => Err(self.must_be("at least 1ms")),
+            Ok(duration) if duration.as_millis() == 0 && !duration.is_zero() => {
+                Err(self.must_be("at least 1ms"))
+            }
             Ok(duration) => Ok(duration),
             Err(_) => Err(self.must_be(wanted)),
         }
@@ -225,8 +264,14 @@ impl<'a> Value<'a> {
         };
         match self.written {
             None => Vec::new(),
-            Some(DeValue::Array(items)) => items.iter().map(|item| Self::written(self.key, kind, item)).collect(),
-            Some(_) => vec![Self { kind, ..self.clone() }],
+            Some(DeValue::Array(items)) => items
+                .iter()
+                .map(|item| Self::written(self.key, kind, item))
+                .collect(),
+            Some(_) => vec![Self {
+                kind,
+                ..self.clone()
+            }],
         }
     }
 
@@ -236,7 +281,9 @@ impl<'a> Value<'a> {
             Some(DeValue::Table(entries)) => Table::new(entries, keys, self.span.clone()),
             _ => {
                 let example = keys.first().map_or("key", |key| key.name);
-                Err(self.must_be("a table").help(format!("such as {{ {example} = ... }}")))
+                Err(self
+                    .must_be("a table")
+                    .help(format!("such as {{ {example} = ... }}")))
             }
         }
     }
@@ -293,7 +340,10 @@ fn printable(text: &str, span: Option<Range<usize>>) -> Result<String> {
 
 fn name(text: &str, span: Option<Range<usize>>) -> Result<String> {
     if text.is_empty() || text.len() > LONGEST_NAME {
-        return Err(Fault::new(span, format!("a name must be 1 to {LONGEST_NAME} bytes long")));
+        return Err(Fault::new(
+            span,
+            format!("a name must be 1 to {LONGEST_NAME} bytes long"),
+        ));
     }
     printable(text, span)
 }

@@ -1,10 +1,43 @@
-use super::{Failure, Global};
+//! Commands for getting started: the demo, checking a file, and help for shells and editors.
+
+mod check;
+mod man;
+
+use std::io::{self, Write};
+
+use clap::CommandFactory;
+
+use super::{Cli, Failure, Global};
+use crate::config;
 
 #[derive(clap::Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Validate the config file, without binding or resolving anything
+    Check,
+    /// Print completions for a shell
+    Completions {
+        /// The shell
+        #[arg(ignore_case = true)]
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page
+    Man,
+    /// Print a JSON Schema of lb.toml, for editors
+    Schema,
+}
 
 impl Command {
-    pub(super) fn run(self, _: &Global) -> Result<(), Failure> {
-        match self {}
+    pub(super) fn run(self, global: &Global) -> Result<(), Failure> {
+        let mut output = Vec::new();
+        match self {
+            Self::Check => output = check::run(&global.config_path())?.into(),
+            // Into memory, because the generator panics on a closed pipe.
+            Self::Completions { shell } => {
+                clap_complete::generate(shell, &mut Cli::command(), "ringlb", &mut output);
+            }
+            Self::Man => man::render(Cli::command(), &mut output).map_err(Failure::Output)?,
+            Self::Schema => output = format!("{:#}\n", config::schema()).into(),
+        }
+        io::stdout().write_all(&output).map_err(Failure::Output)
     }
 }

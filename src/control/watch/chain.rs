@@ -50,12 +50,19 @@ impl Chain {
     /// replaced. The file itself is watched too, because a write through a bind mount or another
     /// hard link causes no event in its folder.
     pub fn worth_watching(&self) -> impl Iterator<Item = &Path> {
-        let holders = self.links.iter().flat_map(|link| link.ancestors().skip(1).take(2));
+        let holders = self
+            .links
+            .iter()
+            .flat_map(|link| link.ancestors().skip(1).take(2));
         holders.chain(self.end.ancestors().take(3))
     }
 }
 
 /// A path's components, last first.
 fn steps(path: &Path) -> Vec<OsString> {
-    path.iter().rev().filter(|step| *step != ".").map(Into::into).collect()
+    path.iter()
+        .rev()
+        .filter(|step| *step != ".")
+        .map(Into::into)
+        .collect()
 }

@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
-use std::sync::mpsc::Sender;
 use std::sync::Arc;
+use std::sync::mpsc::Sender;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use notify::event::{AccessKind, AccessMode, ModifyKind};
-use notify::{ErrorKind, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use notify::{
+    ErrorKind, Event, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher,
+};
 
 use super::chain::Chain;
 
@@ -41,11 +43,23 @@ pub(super) struct Events {
 impl Events {
     pub fn start(path: &Path, hints: Sender<Hint>) -> Self {
         let chain = Arc::new(ArcSwap::default());
-        let mut filter = Filter { chain: Arc::clone(&chain), hints, previous: None };
+        let mut filter = Filter {
+            chain: Arc::clone(&chain),
+            hints,
+            previous: None,
+        };
         // Not opens or reads: ours would wake us.
-        let kinds = notify::Config::default().with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
-        let watcher = RecommendedWatcher::new(move |event| filter.take(event), kinds).inspect_err(warn_of_polling).ok();
-        let mut events = Self { complete: watcher.is_some(), watcher, chain, watched: HashMap::new() };
+        let kinds = notify::Config::default()
+            .with_event_kinds(EventKindMask::CORE | EventKindMask::ACCESS_CLOSE);
+        let watcher = RecommendedWatcher::new(move |event| filter.take(event), kinds)
+            .inspect_err(warn_of_polling)
+            .ok();
+        let mut events = Self {
+            complete: watcher.is_some(),
+            watcher,
+            chain,
+            watched: HashMap::new(),
+        };
         events.follow(path);
         events
     }
@@ -70,15 +84,21 @@ impl Events {
         let Some(watcher) = &mut self.watcher else {
             return false;
         };
-        let identify = |path: &Path| path.metadata().ok().map(|entry| (path.into(), (entry.dev(), entry.ino())));
-        let wanted: HashMap<PathBuf, (u64, u64)> = chain.worth_watching().filter_map(identify).collect();
+        let identify = |path: &Path| {
+            path.metadata()
+                .ok()
+                .map(|entry| (path.into(), (entry.dev(), entry.ino())))
+        };
+        let wanted: HashMap<PathBuf, (u64, u64)> =
+            chain.worth_watching().filter_map(identify).collect();
         let above = chain.end.ancestors().nth(2).map(Path::to_owned);
         self.chain.store(Arc::new(chain));
 
         // A removed entry loses its watch, and a new one may get the same inode number.
         let alive = watcher.watched_paths().unwrap_or_default();
         self.watched.retain(|path, identity| {
-            let current = wanted.get(path) == Some(identity) && alive.iter().any(|watch| watch.path() == path);
+            let current = wanted.get(path) == Some(identity)
+                && alive.iter().any(|watch| watch.path == *path);
             if !current {
                 let _ = watcher.unwatch(path);
             }
@@ -94,7 +114,9 @@ impl Events {
                     self.watched.insert(path, identity);
                     added = true;
                 }
-                Err(error) if matches!(error.kind, ErrorKind::PathNotFound) || Some(&path) == above.as_ref() => {}
+                Err(error)
+                    if matches!(error.kind, ErrorKind::PathNotFound)
+                        || Some(&path) == above.as_ref() => {}
                 Err(error) => failure = Some(error),
             }
         }
@@ -149,9 +171,15 @@ impl Filter {
         let at_end = event.paths.contains(&chain.end);
         Some(match event.kind {
             EventKind::Create(_) if at_end && REPORT_CLOSES => Hint::Created,
-            EventKind::Modify(ModifyKind::Data(_)) if at_end && REPORT_CLOSES && !chain.end.is_dir() => Hint::Written,
+            EventKind::Modify(ModifyKind::Data(_))
+                if at_end && REPORT_CLOSES && !chain.end.is_dir() =>
+            {
+                Hint::Written
+            }
             EventKind::Access(AccessKind::Close(AccessMode::Write)) if at_end => Hint::Closed,
-            EventKind::Create(_) | EventKind::Remove(_) | EventKind::Modify(ModifyKind::Name(_)) => Hint::Replaced,
+            EventKind::Create(_)
+            | EventKind::Remove(_)
+            | EventKind::Modify(ModifyKind::Name(_)) => Hint::Replaced,
             _ => Hint::Touched,
         })
     }

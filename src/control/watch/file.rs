@@ -21,7 +21,14 @@ pub fn read(path: &Path) -> Result<Vec<u8>, Diagnostic> {
 /// As [`read`], but `None` if the failure says nothing about the file.
 pub(super) fn read_unless_short_of_resources(path: &Path) -> Option<Result<Vec<u8>, Diagnostic>> {
     match read_bounded(path) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)) => None,
+        Err(error)
+            if matches!(
+                error.raw_os_error(),
+                Some(libc::EMFILE | libc::ENFILE | libc::ENOMEM)
+            ) =>
+        {
+            None
+        }
         content => Some(content.map_err(|error| explain(path, &error))),
     }
 }

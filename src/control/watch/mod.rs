@@ -43,7 +43,11 @@ pub struct Watcher {
 impl Watcher {
     /// Calls `on_save`, on a thread of its own, for each finished save whose content differs from
     /// the last one seen, which at first is `running`.
-    pub fn start(path: PathBuf, running: Vec<u8>, on_save: impl FnMut(Content) + Send + 'static) -> Self {
+    pub fn start(
+        path: PathBuf,
+        running: Vec<u8>,
+        on_save: impl FnMut(Content) + Send + 'static,
+    ) -> Self {
         let last = LastSeen(Arc::new(Mutex::new(Ok(running))));
         let (hints, received) = mpsc::channel();
         let watch = Watch {
@@ -115,7 +119,11 @@ impl Watch {
                     on_save(content);
                 }
             }
-            let idle = if self.events.are_complete() { REREAD } else { POLL };
+            let idle = if self.events.are_complete() {
+                REREAD
+            } else {
+                POLL
+            };
             prompted = disturbed || self.wait(idle)?;
             if prompted {
                 let began = Instant::now();
@@ -130,7 +138,8 @@ impl Watch {
             return None;
         }
         let content = file::read_unless_short_of_resources(&self.path)?;
-        let unwritten = self.writer == Writer::Possible && content.as_ref().is_ok_and(Vec::is_empty);
+        let unwritten =
+            self.writer == Writer::Possible && content.as_ref().is_ok_and(Vec::is_empty);
         (!unwritten && content != *self.last.lock()).then_some(content)
     }
 
