@@ -4,6 +4,7 @@ pub mod client;
 mod commands;
 mod http;
 mod metrics;
+mod page;
 pub mod protocol;
 
 use std::io;

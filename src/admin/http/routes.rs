@@ -10,7 +10,7 @@ use hyper::{Method, StatusCode, Uri};
 use serde_json::json;
 use tokio::sync::Mutex;
 
-use crate::admin::{Report, metrics, protocol};
+use crate::admin::{Report, metrics, page, protocol};
 use crate::control::handle::{Handle, Which};
 use crate::control::status::Phase;
 
@@ -18,14 +18,10 @@ type Response = hyper::Response<Full<Bytes>>;
 
 const TEXT: &str = "text/plain; charset=utf-8";
 const JSON: &str = "application/json";
-const SCRIPT: &str = "text/javascript; charset=utf-8";
 const METRICS: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
-
-/// The status page: path, type and content.
-const FILES: [(&str, &str, &str); 0] = [];
 
 const HEALTH_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -69,8 +65,8 @@ impl Routes {
                 Ok(Phase::Draining) => unavailable("draining"),
                 Err(reason) => unavailable(&reason),
             },
-            path => match FILES.iter().find(|file| file.0 == path) {
-                Some(&(_, kind, content)) => respond(StatusCode::OK, kind, content),
+            path => match page::file(path) {
+                Some(file) => respond(StatusCode::OK, file.media_type, file.content),
                 None => say(
                     StatusCode::NOT_FOUND,
                     "not found; there are /, /status.json, /metrics, /healthz, /readyz and /which",
