@@ -108,7 +108,11 @@ impl Diagnostic {
             report = report.element(Level::HELP.message(help));
             reason += &format!("; {help}");
         }
-        let whole = Renderer::plain().render(&[report]);
+        // The snippet has no path, since its column would count a line that was cut or escaped.
+        // The renderer leaves an empty marker in its place.
+        let rendered = Renderer::plain().render(&[report]);
+        let lines = rendered.lines().filter(|line| line.trim() != ":::");
+        let whole = lines.collect::<Vec<_>>().join("\n");
         Self { at, reason, whole }
     }
 

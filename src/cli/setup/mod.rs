@@ -1,6 +1,7 @@
 //! Commands for getting started: the demo, checking a file, and help for shells and editors.
 
 mod check;
+mod demo;
 mod man;
 
 use std::io::{self, Write};
@@ -12,6 +13,8 @@ use crate::config;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Try it out: balance built-in backends on loopback, from ./lb.toml (written if missing)
+    Demo,
     /// Validate the config file, without binding or resolving anything
     Check,
     /// Print completions for a shell
@@ -30,6 +33,7 @@ impl Command {
     pub(super) fn run(self, global: &Global) -> Result<(), Failure> {
         let mut output = Vec::new();
         match self {
+            Self::Demo => return demo::run(global),
             Self::Check => output = check::run(&global.config_path())?.into(),
             // Into memory, because the generator panics on a closed pipe.
             Self::Completions { shell } => {
