@@ -1,0 +1,229 @@
+//! Large transfers, stalled readers, and the buffers and pipes that carry them.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread;
+
+use super::*;
+
+fn pipes(lb: &Balancer) -> usize {
+    lb.descriptor_targets()
+        .iter()
+        .filter(|target| target.starts_with("pipe:"))
+        .count()
+}
+
+#[test]
+fn both_directions_carry_bulk_at_once_on_several_workers() {
+    let backend = Backend::echo();
+    let lb = Balancer::start(&format!("workers = 3\n{}", one_pool("", &[&backend])));
+    thread::scope(|scope| {
+        for seed in 0..8 {
+            let stream = connect(lb.address());
+            scope.spawn(move || transfer(&stream, &stream, seed, 6 * MIB));
+        }
+    });
+    assert_eq!(lb.status()["workers"], 3);
+}
+
+#[test]
+fn a_flow_may_change_between_bulk_and_small_messages() {
+    let relay = Relay::new("");
+    let (client, server) = relay.open();
+    let mut random = fastrand::Rng::with_seed(1);
+    for seed in 0..120 {
+        let power = random.u32(0..21);
+        let length = (1 << power) + random.usize(0..3);
+        let (from, to) = if random.bool() {
+            (&client, &server)
+        } else {
+            (&server, &client)
+        };
+        transfer(from, to, seed, length - usize::from(length > 1));
+    }
+    client.finish();
+    assert_eq!(server.rest(), b"");
+    server.finish();
+    assert_eq!(client.rest(), b"");
+}
+
+#[test]
+fn a_stalled_reader_holds_back_its_writer_and_nobody_else() {
+    let relay = Relay::new("");
+    let (other_client, other_server) = relay.open();
+    let memory = relay.lb.resident_bytes();
+    for (from, to) in relay.both_ways() {
+        let length = fill(&from, 1);
+        assert!(length < 128 * MIB, "{length} bytes were taken");
+        assert!(relay.lb.resident_bytes() < memory + 4 * MIB as u64);
+
+        let busy = relay.lb.cpu_time();
+        assert!(other_client.is_quiet_for(ms(400)));
+        assert!(relay.lb.cpu_time() - busy < ms(100), "it spins");
+
+        transfer(&other_client, &other_server, 2, MIB);
+        transfer(&to, &from, 3, MIB);
+        Seeded::new(1).read(&to, length).unwrap();
+    }
+}
+
+#[test]
+fn small_exchanges_go_on_beside_an_endless_transfer_on_one_worker() {
+    let relay = Relay::new("");
+    let (source, sink) = relay.open();
+    let done = AtomicBool::new(false);
+    let give_up = std::time::Instant::now() + PATIENCE;
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            let chunk = vec![0; MIB];
+            while !done.load(Ordering::Relaxed) {
+                assert!(
+                    std::time::Instant::now() < give_up,
+                    "the small exchanges starved"
+                );
+                source.send(&chunk);
+            }
+            source.finish();
+        });
+        scope.spawn(|| std::io::copy(&mut &sink, &mut std::io::sink()).unwrap());
+        for seed in 0..20 {
+            let (client, server) = relay.open();
+            transfer(&client, &server, seed, 10);
+        }
+        done.store(true, Ordering::Relaxed);
+    });
+}
+
+#[test]
+fn the_bytes_of_an_aborted_transfer_reach_no_other_connection() {
+    let relay = Relay::new("");
+    for reader_aborts in [true, false] {
+        for (from, to) in relay.both_ways() {
+            transfer(&from, &to, 1, 2 * MIB);
+            fill(&from, 2);
+            if reader_aborts {
+                to.reset();
+            } else {
+                from.reset();
+                to.expect_reset();
+            }
+            relay.lb.wait_log("connection closed");
+
+            let (client, server) = relay.open();
+            transfer(&client, &server, 3, 2 * MIB);
+            transfer(&server, &client, 4, 2 * MIB);
+            client.finish();
+            server.finish();
+            assert_eq!((client.rest(), server.rest()), (vec![], vec![]));
+            relay.wait_closed("finished");
+        }
+    }
+}
+
+#[test]
+fn bulk_goes_through_a_pipe() {
+    let relay = Relay::new("");
+    let (client, server) = relay.open();
+    let before = pipes(&relay.lb);
+    eventually("it has a pipe", || {
+        let length = fill(&server, 1);
+        let spliced = pipes(&relay.lb) > before;
+        Seeded::new(1).read(&client, length).unwrap();
+        spliced
+    });
+}
+
+#[test]
+fn bulk_is_copied_when_no_pipe_can_be_had() {
+    let relay = Relay::new("");
+    let (client, server) = relay.open();
+    let before = pipes(&relay.lb);
+    let _shortage = resources::Shortage::begin(&relay.lb);
+    let length = fill(&server, 1);
+    transfer(&client, &server, 2, 8 * MIB);
+    Seeded::new(1).read(&client, length).unwrap();
+    assert_eq!(pipes(&relay.lb), before);
+}
+
+#[test]
+fn a_connection_that_is_idle_after_bulk_holds_two_descriptors() {
+    const CONNECTIONS: usize = 40;
+    let relay = Relay::new("");
+    let after_bulk = |seed| {
+        let (client, server) = relay.open();
+        transfer(&server, &client, seed as u64, MIB);
+        (client, server)
+    };
+    let _first = after_bulk(0);
+    let (sockets, spare_pipes) = (relay.lb.sockets(), pipes(&relay.lb));
+    let _idle: Vec<_> = (0..CONNECTIONS).map(after_bulk).collect();
+    assert_eq!(relay.lb.sockets(), sockets + 2 * CONNECTIONS);
+    // One transfer at a time needs one pipe, which the first may not have made.
+    eventually("its pipes are given back", || {
+        pipes(&relay.lb) <= spare_pipes + 2
+    });
+}
+
+#[test]
+fn an_idle_connection_holds_no_buffer() {
+    const CONNECTIONS: u64 = 300;
+    let backend = Backend::echo();
+    let lb = Balancer::start(&format!(
+        "workers = 1\n{}",
+        one_pool(UNCHECKED, &[&backend])
+    ));
+    let used = |seed| {
+        let stream = connect(lb.address());
+        stream.send(Seeded::new(seed).bytes(16 * 1024));
+        Seeded::new(seed).read(&stream, 16 * 1024).unwrap();
+        stream
+    };
+    let _first = used(0);
+    let before = lb.resident_bytes();
+    let _idle: Vec<_> = (0..CONNECTIONS).map(used).collect();
+    let each = lb.resident_bytes().saturating_sub(before) / CONNECTIONS;
+    assert!(each < 8 * 1024, "{each} bytes for each connection");
+}
+
+#[test]
+#[ignore = "needs root and setpriv"]
+fn bulk_arrives_whole_past_the_pipe_allowance_of_an_unprivileged_user() {
+    use std::os::unix::fs::PermissionsExt;
+
+    let backend = Backend::manual();
+    let launch = Balancer::with(&one_pool(UNCHECKED, &[&backend]));
+    let (binary, socket) = (launch.dir().join("ringlb"), launch.dir().join("control"));
+    std::fs::copy(BINARY, &binary).unwrap();
+    std::os::unix::fs::chown(launch.dir(), Some(64_123), None).unwrap();
+    std::fs::set_permissions(launch.dir(), PermissionsExt::from_mode(0o700)).unwrap();
+    let runtime = launch.dir().to_owned();
+    let lb = launch
+        .binary(binary)
+        .env("XDG_RUNTIME_DIR", runtime)
+        .args(["run", "--socket", socket.to_str().unwrap()])
+        .wrapper([
+            "setpriv",
+            "--reuid=64123",
+            "--regid=64123",
+            "--clear-groups",
+        ])
+        .start();
+
+    // The allowance is 64 MiB, and each stalled transfer would like a pipe of 1 MiB.
+    let pairs: Vec<_> = (0..80)
+        .map(|_| (connect(lb.address()), backend.accept()))
+        .collect();
+    let stall = |(seed, (client, server)): (u64, &(TcpStream, TcpStream))| {
+        socket2::SockRef::from(server)
+            .set_send_buffer_size(256 * 1024)
+            .unwrap();
+        transfer(server, client, seed, MIB);
+        fill(server, seed)
+    };
+    let lengths: Vec<_> = (0..).zip(&pairs).map(stall).collect();
+    // The last have the smallest pipes, and go first, while the allowance is still spent.
+    for (seed, (client, _)) in pairs.iter().enumerate().rev() {
+        Seeded::new(seed as u64)
+            .read(client, lengths[seed])
+            .unwrap();
+    }
+}
