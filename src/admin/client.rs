@@ -11,7 +11,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::protocol::{self, Reply, Request};
 use crate::control::handle::{Placements, Which};
-use crate::control::socket_path;
+use crate::control::{socket_path, watch};
 use crate::logging::printable;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -46,7 +46,7 @@ impl Client {
         let places: Box<dyn Iterator<Item = PathBuf>> = match socket {
             Some(socket) => Box::new([socket.to_owned()].into_iter()),
             None => {
-                let configured = std::iter::once_with(|| None);
+                let configured = std::iter::once_with(|| watch::load(config).ok()?.admin.socket);
                 let known = socket_path::candidates(config).into_iter();
                 Box::new(known.chain(configured.flatten()))
             }

@@ -36,7 +36,7 @@ pub(super) fn quoted_if_needed(text: &str) -> Cow<'_, str> {
 }
 
 /// JSON itself escapes only the controls below a space. The rest can only be inside strings.
-pub(super) fn printable_json(json: String) -> String {
+pub fn printable_json(json: String) -> String {
     if !json.contains(is_unprintable) {
         return json;
     }

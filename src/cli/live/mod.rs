@@ -3,7 +3,7 @@
 mod drain;
 mod overview;
 mod status;
-mod text;
+pub(super) mod text;
 
 use std::io::{self, Write};
 

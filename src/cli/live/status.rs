@@ -8,7 +8,7 @@ use super::overview::Overview;
 use super::text::{Paint, Tone};
 use crate::admin::client::{self, Client};
 use crate::admin::protocol::Request;
-use crate::logging::takes_colour;
+use crate::logging::{printable_json, takes_colour};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 
@@ -55,7 +55,7 @@ pub fn watch(client: &Client, json: bool) -> Result<(), Failure> {
 /// Not read into a `Report`, so that a newer balancer's fields all come through.
 fn json_line(client: &Client) -> Result<String, client::Error> {
     let report: serde_json::Value = client.ask(&Request::Status)?;
-    Ok(format!("{report}\n"))
+    Ok(printable_json(report.to_string()) + "\n")
 }
 
 fn overview(client: &Client) -> Result<Overview, client::Error> {
