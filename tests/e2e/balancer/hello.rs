@@ -250,7 +250,10 @@ fn a_client_that_leaves_within_its_hello_reaches_no_backend() {
     stream.send(&post_quantum().bytes()[..100]);
     stream.finish();
     stream.expect_closed();
-    wait_refusal(&site.lb, "client-left");
+    assert_eq!(
+        site.lb.status()["listeners"][0]["refused"]["client-left"],
+        1
+    );
     assert_eq!(site.connections_to_backends(), 0);
 }
 

@@ -195,8 +195,25 @@ fn a_client_that_leaves_the_queue_does_not_block_the_next() {
     let stayer = connect(lb.address());
     wait_queued(&lb, 2);
     leaver.reset();
+    wait_queued(&lb, 1);
     holder.finish();
     assert_eq!(stayer.line(), "a");
+    assert_eq!(a.accepted(), 2);
+}
+
+#[test]
+fn a_client_that_was_refused_does_not_block_the_queue() {
+    let (a, b) = (Backend::refusing("a"), Backend::named("b"));
+    let settings = format!("{UNCHECKED}\nqueue_timeout = '1h'");
+    let lb = Balancer::start(&pool_of(
+        &settings,
+        &[(&a, ""), (&b, "max_connections = 1")],
+    ));
+    let _holder = hold(&lb, client(0));
+    let _refused = connect(lb.address());
+    wait_queued(&lb, 1);
+    a.start();
+    assert_eq!(who(client(1), lb.address()), "a");
 }
 
 #[test]

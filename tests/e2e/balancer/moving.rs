@@ -181,6 +181,19 @@ fn rebalance_leaves_connections_that_were_placed_by_load() {
 }
 
 #[test]
+fn a_shorter_rebalance_speeds_up_one_under_way() {
+    let [a, b, _] = three();
+    let config =
+        |time, weight| pool_of(&format!("rebalance = '{time}'"), &[(&a, ""), (&b, weight)]);
+    let lb = Balancer::start(&config("1h", ""));
+    let held = hold_all(&lb);
+    lb.reload(&config("1h", "weight = 5"));
+    lb.wait_log("rebalancing");
+    lb.reload(&config("50ms", "weight = 5"));
+    expect_moves(&lb, &held);
+}
+
+#[test]
 fn undoing_a_change_calls_off_its_rebalance() {
     let [a, b, _] = three();
     let config = |weight| {

@@ -44,6 +44,31 @@ fn traffic_in_one_direction_is_not_idleness() {
 }
 
 #[test]
+fn a_slow_reader_is_not_idle() {
+    let relay = Relay::new("idle_timeout = '1s'\nhalf_close_timeout = '1s'");
+    // All that is sent fits the socket buffers, so the balancer has nothing to do while it drains.
+    let downloads = [false, true].map(|finished| {
+        let (client, server) = relay.open();
+        socket2::SockRef::from(&client)
+            .set_recv_buffer_size(64 * 1024)
+            .unwrap();
+        Seeded::new(1).write(&server, 2 * MIB).unwrap();
+        if finished {
+            server.finish();
+        }
+        (client, server)
+    });
+    let mut expected = Seeded::new(1);
+    while expected.offset() < 2 * MIB {
+        let part = expected.bytes(32 * 1024);
+        downloads
+            .iter()
+            .for_each(|(client, _)| client.expect_bytes(&part));
+        std::thread::sleep(ms(40));
+    }
+}
+
+#[test]
 fn a_transfer_that_times_out_with_bytes_in_hand_does_not_end_cleanly() {
     let relay = Relay::new("idle_timeout = '1s'");
     let (client, server) = relay.open();
