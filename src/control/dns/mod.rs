@@ -19,7 +19,8 @@ use self::system::System;
 use crate::config::{self, Query};
 
 const SHORTEST_TTL: Duration = Duration::from_secs(1);
-const LONGEST_TTL: Duration = Duration::from_secs(300);
+/// Docker gives every container a TTL of ten minutes, however short its life.
+const LONGEST_TTL: Duration = Duration::from_secs(30);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
