@@ -191,7 +191,7 @@ mod tests {
     #[test]
     fn spellings_of_one_path_share_a_name_that_no_other_path_has() {
         let name = |path: &str| file_name(path.as_ref(), "sock");
-        assert_eq!(name("/etc/ringlb/lb.toml"), "lb-GOLDEN.sock");
+        assert_eq!(name("/etc/ringlb/lb.toml"), "lb-4438e17ceab10887.sock");
         assert_eq!(
             name("/etc/x/.././ringlb//lb.toml"),
             name("/etc/ringlb/lb.toml")
