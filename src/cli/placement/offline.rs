@@ -1,0 +1,146 @@
+//! Placement from the file alone, as the balancer would do it with every upstream healthy.
+
+use super::Failure;
+use crate::config::{self, Balance, Pool, Target, Upstream, WhenAllDown};
+use crate::logging::printable;
+use crate::ring::{self, Key, Node, Ring, Weight};
+
+/// Why the file alone cannot say where a pool's keys go. It follows the words "pool NAME".
+#[derive(Debug, thiserror::Error)]
+pub enum Unanswerable {
+    #[error("balances by {}, so no key has a fixed upstream", .0.name())]
+    NoKeys(Balance),
+    #[error(
+        "discovers its upstreams in DNS (`{0}`), so the file alone does not say where keys go; \
+         `ringlb which --live` and `ringlb status` ask the running balancer"
+    )]
+    Discovers(String),
+    #[error("cannot be built: {0}")]
+    Refused(#[from] ring::Error),
+    #[error("is new")]
+    Added,
+    #[error("is removed")]
+    Removed,
+    #[error(
+        "changes from {} to {}, so its clients get other keys and any of them may move",
+        .0.name(), .1.name()
+    )]
+    OtherKeys(Balance, Balance),
+}
+
+impl Unanswerable {
+    pub fn about(&self, pool: &str) -> String {
+        printable(&format!("pool {pool} {self}")).into_owned()
+    }
+}
+
+/// A pool, less the upstreams that are taken as down.
+pub struct Placer<'a> {
+    pub pool: &'a Pool,
+    /// Holds the tier in use. Upstreams of the other tier are down in it.
+    pub ring: Ring,
+    /// The backups' nodes, while the primaries are in use.
+    standby: Option<Vec<Node>>,
+}
+
+impl<'a> Placer<'a> {
+    pub fn new(pool: &'a Pool, down: &[String]) -> Result<Self, Unanswerable> {
+        let policy = &pool.policy;
+        if !policy.balance.hashes() {
+            return Err(Unanswerable::NoKeys(policy.balance));
+        }
+        let weighted = || pool.upstreams.iter().filter(|u| u.weight > Weight::ZERO);
+        let try_anyway = policy.when_all_down == WhenAllDown::Try
+            && weighted().all(|upstream| down.contains(&upstream.name));
+        let is_up = |upstream: &Upstream| try_anyway || !down.contains(&upstream.name);
+        let tier = |backup: bool| {
+            let node = |u: &Upstream| {
+                Node::new(&*u.name, u.weight).with_down(u.backup != backup || !is_up(u))
+            };
+            let listed = pool.upstreams.iter().filter(|u| !discovers(u));
+            listed.map(node).collect()
+        };
+        let on_backups = !weighted().any(|upstream| !upstream.backup && is_up(upstream));
+        require_listed(pool, on_backups)?;
+        let has_standby = !on_backups && weighted().any(|upstream| upstream.backup);
+        Ok(Self {
+            pool,
+            ring: Ring::new(policy.layout, policy.points, tier(on_backups))?,
+            standby: has_standby.then(|| tier(true)),
+        })
+    }
+
+    /// The ring that keys go on to once every upstream of [`Placer::ring`] has failed.
+    pub fn standby(&self) -> Result<Option<Ring>, Unanswerable> {
+        let Some(nodes) = self.standby.clone() else {
+            return Ok(None);
+        };
+        require_listed(self.pool, true)?;
+        Ok(Some(self.ring.with_nodes(nodes)?))
+    }
+
+    pub fn key(&self, text: &str) -> Key {
+        let prefix = self.pool.policy.client_prefix;
+        Key::parse(text, prefix.v4, prefix.v6)
+    }
+
+    pub fn name(&self, node: usize) -> &str {
+        self.ring.nodes()[node].name()
+    }
+}
+
+pub fn discovers(upstream: &Upstream) -> bool {
+    matches!(&upstream.target, Target::Lookup(query) if query.discovers())
+}
+
+/// Fails if DNS decides who is in this tier.
+fn require_listed(pool: &Pool, backup: bool) -> Result<(), Unanswerable> {
+    let mut tier = pool.upstreams.iter().filter(|u| u.backup == backup);
+    match tier.find(|upstream| discovers(upstream) && upstream.weight > Weight::ZERO) {
+        Some(upstream) => Err(Unanswerable::Discovers(upstream.name.clone())),
+        None => Ok(()),
+    }
+}
+
+/// The pools that `--pool` selects: that one, or all.
+pub fn select<'a>(pools: &'a [Pool], name: Option<&str>) -> Result<&'a [Pool], Failure> {
+    let Some(name) = name else {
+        return Ok(pools);
+    };
+    match pools.iter().find(|pool| pool.name == name) {
+        Some(pool) => Ok(std::slice::from_ref(pool)),
+        None => Err(unknown("pool", name, pools.iter().map(|pool| &*pool.name))),
+    }
+}
+
+pub fn select_one<'a>(pools: &'a [Pool], name: Option<&str>) -> Result<&'a Pool, Failure> {
+    match select(pools, name)? {
+        [pool] => Ok(pool),
+        pools => {
+            let names = listing(pools.iter().map(|pool| &*pool.name));
+            Err(Failure::Usage(format!(
+                "choose a pool with --pool: {names}"
+            )))
+        }
+    }
+}
+
+pub fn unknown<'a>(
+    kind: &str,
+    name: &str,
+    known: impl Iterator<Item = &'a str> + Clone,
+) -> Failure {
+    let hint = match config::suggest(name, known.clone()) {
+        Some(nearest) => format!("did you mean `{}`?", printable(nearest)),
+        None => format!("the file has {}", listing(known)),
+    };
+    Failure::Message(format!("no {kind} is named `{}`; {hint}", printable(name)))
+}
+
+fn listing<'a>(mut names: impl Iterator<Item = &'a str>) -> String {
+    let first: Vec<_> = names.by_ref().take(10).map(printable).collect();
+    match names.count() {
+        0 => first.join(", "),
+        more => format!("{} and {more} more", first.join(", ")),
+    }
+}
