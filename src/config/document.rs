@@ -126,9 +126,13 @@ fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
         .find(|&c| !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_unprintable(c)))
     {
         fault.help(format!(
-            "this line holds the invisible character U+{:04X}: remove it",
+            "this line holds the invisible character U+{:04X}: replace it with a plain space",
             u32::from(c)
         ))
+    } else if code.starts_with("```") {
+        fault.help("this is a Markdown code fence: remove it, and the one that closes it")
+    } else if code.starts_with("<<<<<<<") {
+        fault.help("this is the mark of a merge conflict: resolve it")
     } else if code.starts_with("//") || code.starts_with(';') {
         fault.help("a comment starts with `#`")
     } else if code == "[listener]" {

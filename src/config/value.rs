@@ -246,6 +246,16 @@ impl<'a> Value<'a> {
             let fault = self.fault("the unit `M` could be minutes or months");
             return Err(fault.help("write `m` for minutes"));
         }
+        // humantime panics when a sum just overflows, which these two bounds rule out.
+        if text.len() > 64 {
+            return Err(self.must_be(wanted));
+        }
+        if text
+            .split(|c: char| !c.is_ascii_digit() && !c.is_whitespace())
+            .any(|digits| digits.trim().len() > 10)
+        {
+            return Err(self.must_be("at most 365 days, in numbers of up to ten digits"));
+        }
         match humantime::parse_duration(&text.to_lowercase()) {
             Ok(duration) if duration > LONGEST_DURATION => Err(self.must_be("at most 365 days")),
             Ok(duration) if duration.as_millis() == 0 && !duration.is_zero() => {
