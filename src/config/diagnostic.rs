@@ -7,6 +7,7 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 
 use super::{MAX_FILE_BYTES, suggest};
+use crate::logging::printable;
 
 /// Characters shown of the offending text, and on each side of it.
 const SHOWN: usize = 60;
@@ -177,20 +178,6 @@ fn ending(text: &str) -> String {
     }
 }
 
-/// Whether a character acts on a terminal, or changes a line without being seen.
-pub(super) fn is_unprintable(c: char) -> bool {
-    c.is_control()
-        || matches!(c, '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}')
-}
-
 fn escaped(text: &str) -> String {
-    let mut plain = String::with_capacity(text.len());
-    for c in text.chars() {
-        if is_unprintable(c) {
-            plain.extend(c.escape_default());
-        } else {
-            plain.push(c);
-        }
-    }
-    plain
+    printable(text).into_owned()
 }

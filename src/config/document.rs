@@ -7,10 +7,10 @@ use std::time::Duration;
 use toml::de::DeTable;
 use tracing::level_filters::LevelFilter;
 
-use super::diagnostic::{Fault, Result, is_unprintable, quoted};
+use super::diagnostic::{Fault, Result, quoted};
 use super::sockets::OwnSockets;
 use super::table::Table;
-use super::value::Value;
+use super::value::{Value, is_space};
 use super::{Admin, Config, Dns, Log, LogFormat, Timeout, address, keys, listener, pool};
 
 pub(super) fn read(text: &str, folder: &Path) -> Result<Config> {
@@ -123,7 +123,7 @@ fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
         fault.help("this line is not valid UTF-8: save the file as UTF-8")
     } else if let Some(c) = code
         .chars()
-        .find(|&c| !matches!(c, ' ' | '\t') && (c.is_whitespace() || is_unprintable(c)))
+        .find(|&c| !matches!(c, ' ' | '\t') && (is_space(c) || c.is_control()))
     {
         fault.help(format!(
             "this line holds the invisible character U+{:04X}: replace it with a plain space",

@@ -41,9 +41,7 @@ impl<'a> Table<'a> {
         );
         Err(match homes(word, TOP, "").as_slice() {
             [] => fault.choose(word, keys.iter().map(|key| key.name)),
-            [top] if top.is_empty() => {
-                fault.help("it belongs at the top of the file, above every [table]")
-            }
+            [""] => fault.help("it belongs at the top of the file, above every [table]"),
             homes => fault.help(format!("it belongs in `{}`", homes.join("` or `"))),
         })
     }

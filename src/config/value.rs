@@ -9,7 +9,7 @@ use toml::Spanned;
 use toml::de::DeValue;
 
 use super::Timeout;
-use super::diagnostic::{Fault, Result, is_unprintable, quoted};
+use super::diagnostic::{Fault, Result, quoted};
 use super::keys::{Key, Kind};
 use super::suggest::folded;
 use super::table::Table;
@@ -119,7 +119,7 @@ impl<'a> Value<'a> {
             "" => Err(self
                 .fault(format!("`{}` is empty", self.key.name))
                 .help("fill it in, or leave it out")),
-            text => printable(text, self.span.clone()),
+            text => one_line(text, self.span.clone()),
         }
     }
 
@@ -326,9 +326,13 @@ impl<'a> Value<'a> {
     }
 }
 
-/// Text that was pasted from a web page often brings invisible spaces with it.
+/// Text that was pasted from a web page often brings spaces without width with it.
+pub(super) fn is_space(c: char) -> bool {
+    c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}')
+}
+
 fn trimmed(text: &str) -> &str {
-    text.trim_matches(|c: char| c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}'))
+    text.trim_matches(is_space)
 }
 
 fn check_encoding(text: &str, span: Option<Range<usize>>) -> Result<()> {
@@ -338,8 +342,8 @@ fn check_encoding(text: &str, span: Option<Range<usize>>) -> Result<()> {
     Ok(())
 }
 
-fn printable(text: &str, span: Option<Range<usize>>) -> Result<String> {
-    match text.chars().find(|c| is_unprintable(*c)) {
+fn one_line(text: &str, span: Option<Range<usize>>) -> Result<String> {
+    match text.chars().find(|c| c.is_control()) {
         None => Ok(text.into()),
         Some(c) => {
             let problem = format!("{} holds the control character `{c}`", quoted(text));
@@ -355,5 +359,5 @@ fn name(text: &str, span: Option<Range<usize>>) -> Result<String> {
             format!("a name must be 1 to {LONGEST_NAME} bytes long"),
         ));
     }
-    printable(text, span)
+    one_line(text, span)
 }

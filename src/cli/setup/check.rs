@@ -5,11 +5,12 @@ use std::path::Path;
 use crate::cli::Failure;
 use crate::config::{Config, Target};
 use crate::control::watch;
+use crate::logging::printable;
 
 /// The line to print for a valid file.
 pub(super) fn run(path: &Path) -> Result<String, Failure> {
     let config = watch::load(path).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
-    let file = path.display().to_string().replace(char::is_control, "?");
+    let file = printable(&path.to_string_lossy()).into_owned();
     Ok(format!("{file} is valid: {}\n", contents(&config)))
 }
 

@@ -11,6 +11,7 @@ use crate::admin::protocol::Request;
 use crate::cli::Global;
 use crate::config::Config;
 use crate::control::status::{Phase, Status};
+use crate::logging::printable;
 
 pub(super) struct Guide {
     config: PathBuf,
@@ -122,7 +123,7 @@ Every change is logged here. Ctrl-C ends the demo.
 
 /// A path as it is typed into a shell.
 fn shell_word(path: &Path) -> String {
-    let text = path.to_string_lossy().replace(char::is_control, "?");
+    let text = printable(&path.to_string_lossy()).into_owned();
     if text
         .chars()
         .all(|c| c.is_alphanumeric() || "/._-".contains(c))
