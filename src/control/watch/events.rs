@@ -20,11 +20,10 @@ pub(super) const REPORT_CLOSES: bool = cfg!(target_os = "linux");
 /// See [`Filter::rest_if_repeated`].
 const REST: Duration = Duration::from_millis(20);
 
-#[derive(Clone, Copy)]
 pub(super) enum Hint {
     Created,
-    /// Written, and not closed yet.
-    Written,
+    /// This file was written, and is not closed yet.
+    Written(PathBuf),
     Closed,
     /// The path may name another file now, or none.
     Replaced,
@@ -69,6 +68,11 @@ impl Events {
         self.complete
     }
 
+    /// Whether the watched path leads to `file`.
+    pub fn leads_to(&self, file: &Path) -> bool {
+        self.chain.load().end == file
+    }
+
     /// Moves the watches to where `path` leads now.
     pub fn follow(&mut self, path: &Path) {
         // An entry that appears before its folder's watch begins causes no event, so look again.
@@ -97,8 +101,8 @@ impl Events {
         // A removed entry loses its watch, and a new one may get the same inode number.
         let alive = watcher.watched_paths().unwrap_or_default();
         self.watched.retain(|path, identity| {
-            let current = wanted.get(path) == Some(identity)
-                && alive.iter().any(|watch| watch.path == *path);
+            let current =
+                wanted.get(path) == Some(identity) && alive.iter().any(|watch| watch.path == *path);
             if !current {
                 let _ = watcher.unwatch(path);
             }
@@ -174,7 +178,7 @@ impl Filter {
             EventKind::Modify(ModifyKind::Data(_))
                 if at_end && REPORT_CLOSES && !chain.end.is_dir() =>
             {
-                Hint::Written
+                Hint::Written(chain.end.clone())
             }
             EventKind::Access(AccessKind::Close(AccessMode::Write)) if at_end => Hint::Closed,
             EventKind::Create(_)

@@ -86,12 +86,13 @@ impl LastSeen {
 }
 
 /// Who holds the file, as far as events tell.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(PartialEq, Eq)]
 enum Writer {
     None,
     /// The file is new and has not been closed. It may also be a link, which nobody will close.
     Possible,
-    Writing,
+    /// Once the path leads to another file, this one's close is not heard of and does not matter.
+    Writing(PathBuf),
 }
 
 struct Stopped;
@@ -134,7 +135,7 @@ impl Watch {
 
     /// What the file holds, if that is new and nobody is known to be writing it.
     fn news(&self) -> Option<Content> {
-        if self.writer == Writer::Writing {
+        if matches!(&self.writer, Writer::Writing(file) if self.events.leads_to(file)) {
             return None;
         }
         let content = file::read_unless_short_of_resources(&self.path)?;
@@ -165,9 +166,9 @@ impl Watch {
             self.writer = match hint {
                 Hint::Stop => return Err(Stopped),
                 Hint::Created => Writer::Possible,
-                Hint::Written => Writer::Writing,
+                Hint::Written(file) => Writer::Writing(file),
                 Hint::Closed | Hint::Replaced => Writer::None,
-                Hint::Touched => self.writer,
+                Hint::Touched => continue,
             };
         }
         if relinked {
