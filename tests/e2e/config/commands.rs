@@ -59,6 +59,22 @@ fn the_flag_beats_the_environment_which_beats_the_local_file() {
 }
 
 #[test]
+#[ignore = "needs root, for a mount namespace with an /etc of its own"]
+fn the_system_file_comes_last() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("lb.toml"), file("", "", "")).unwrap();
+    let script = "mount -t tmpfs none /etc; mkdir /etc/ringlb; cp lb.toml /etc/ringlb; \
+                  \"$0\" check; rm lb.toml; \"$0\" check";
+    let run = tool("unshare", ["--mount", "sh", "-ec", script, BINARY]);
+    let output = run.cwd(&folder).run().success();
+    let files: Vec<_> = output
+        .lines()
+        .filter_map(|line| line.split(' ').next())
+        .collect();
+    assert_eq!(files, ["lb.toml", "/etc/ringlb/lb.toml"]);
+}
+
+#[test]
 fn wrong_usage_exits_2() {
     for args in [
         &["chek"][..],

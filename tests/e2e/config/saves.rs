@@ -179,6 +179,43 @@ fn in_a_folder_that_is_made_anew_or_swapped() {
     });
 }
 
+/// Folders this far up are not watched, so, as on NFS, no event tells of the change.
+#[test]
+fn without_any_event() {
+    let lb = start_on("a/b/c/d/lb.toml", |folder| {
+        write(folder, "a/b/c/d/lb.toml", 1)
+    });
+    write(lb.dir(), "new/b/c/d/lb.toml", 2);
+    fs::rename(lb.dir().join("a"), lb.dir().join("old")).unwrap();
+    fs::rename(lb.dir().join("new"), lb.dir().join("a")).unwrap();
+    expect_step(&lb, 1, 2);
+}
+
+#[test]
+#[ignore = "needs user namespaces, to take the balancer's file watches away"]
+fn when_the_system_has_no_watches_left() {
+    for limit in ["max_inotify_instances", "max_inotify_watches"] {
+        // These limits belong to the new namespace alone.
+        let script = format!("echo 0 > /proc/sys/user/{limit} && exec \"$@\"");
+        let wrapper = [
+            "unshare",
+            "--user",
+            "--map-root-user",
+            "sh",
+            "-c",
+            &script,
+            "sh",
+        ];
+        let launch = Balancer::with(&version(1)).args(["run", "--socket", "control"]);
+        let lb = launch.wrapper(wrapper).start();
+        for weight in 2..4 {
+            write(lb.dir(), "lb.toml", weight);
+            expect_step(&lb, weight - 1, weight);
+        }
+        assert_eq!(lb.logged("polling the config file").len(), 1, "{limit}");
+    }
+}
+
 #[test]
 fn beside_a_busy_log_file() {
     each_save_applies(&Balancer::start(&version(1)), |folder, weight| {
