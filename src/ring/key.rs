@@ -119,15 +119,11 @@ fn write_dotted(octets: [u8; 4], text: &mut [u8; INLINE]) -> usize {
 }
 
 /// Distinct, scattered addresses. Consecutive ones would bias the layouts that use CRC-32.
-pub(crate) fn sample_addresses(count: u32) -> impl Iterator<Item = IpAddr> {
+pub(crate) fn samples(count: u32) -> impl Iterator<Item = Key> {
     (1..=count).map(|mut bits| {
         // MurmurHash3's 32-bit finaliser, which is a permutation.
         bits = (bits ^ (bits >> 16)).wrapping_mul(0x85eb_ca6b);
         bits = (bits ^ (bits >> 13)).wrapping_mul(0xc2b2_ae35);
-        Ipv4Addr::from_bits(bits ^ (bits >> 16)).into()
+        Key::address(Ipv4Addr::from_bits(bits ^ (bits >> 16)).into(), 32, 128)
     })
-}
-
-pub(super) fn samples(count: u32) -> impl Iterator<Item = Key> {
-    sample_addresses(count).map(|ip| Key::address(ip, 32, 128))
 }

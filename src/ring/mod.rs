@@ -42,7 +42,7 @@ pub(crate) use diff::intended_shares;
 pub use diff::{Diff, Move};
 pub use error::Error;
 pub use key::Key;
-pub(crate) use key::sample_addresses;
+pub(crate) use key::samples;
 pub use layout::Layout;
 use layout::murmur3::Hasher;
 pub use node::{Node, Weight};

@@ -86,27 +86,34 @@ fn sweep(ring: &Ring, key: &[u8], mut visit: impl FnMut(Score) -> Option<u64>) {
     let starts = table.seek(&probes);
     let mut cursors = starts;
     let distance = |probe: usize, at| table.get_wrapping(at).position.wrapping_sub(probes[probe]);
+    let mut distances: [u64; PROBES] = array::from_fn(|probe| distance(probe, starts[probe]));
 
-    let nearest = (0..PROBES).map(|probe| distance(probe, starts[probe]));
-    let mut radius = nearest.min().unwrap_or(0);
+    let mut radius = distances.into_iter().fold(u64::MAX, u64::min);
     let mut reach = u64::MAX;
     loop {
-        for (probe, cursor) in cursors.iter_mut().enumerate() {
+        // A bit for each probe with a point in range. A branch for each would be mispredicted.
+        let in_range = |probe: usize| u32::from(distances[probe] <= radius) << probe;
+        let mut due: u32 = (0..PROBES).map(in_range).sum();
+        while due != 0 {
+            let probe = due.trailing_zeros() as usize;
+            due &= due - 1;
+            let (mut cursor, mut next) = (cursors[probe], distances[probe]);
             let full_turn = starts[probe] + table.len();
-            while *cursor < full_turn {
-                let distance = distance(probe, *cursor);
-                if distance > radius {
-                    break;
-                }
-                let node = table.get_wrapping(*cursor).owner();
+            while next <= radius && cursor < full_turn {
+                let node = table.get_wrapping(cursor).owner();
                 if ring.weights[node] > 0
-                    && let Some(nearer) = visit(Score { node, distance })
+                    && let Some(nearer) = visit(Score {
+                        node,
+                        distance: next,
+                    })
                 {
                     reach = nearer;
                     radius = radius.min(reach);
                 }
-                *cursor += 1;
+                cursor += 1;
+                next = distance(probe, cursor);
             }
+            (cursors[probe], distances[probe]) = (cursor, next);
         }
         if radius == reach {
             return;

@@ -35,8 +35,9 @@ pub(super) struct Table {
 impl Table {
     /// `entries` are sorted, and their owners are below `nodes`.
     pub fn new(mut entries: Vec<Entry>, nodes: usize) -> Self {
-        // One or two entries to a bucket.
-        let bits = entries.len().max(2).ilog2();
+        // One or two entries to a bucket, and fewer while the index is small anyway.
+        let coarse = entries.len().max(2).ilog2();
+        let bits = coarse.max((coarse + 2).min(16));
         let shift = u64::BITS - bits;
         let mut buckets = vec![0; 1 << bits];
         let mut has_points = vec![false; nodes];

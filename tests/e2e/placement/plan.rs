@@ -7,7 +7,7 @@ use super::*;
 fn change(old: &str, new: &str) -> Folder {
     Folder::new(old)
         .with("new.toml", new)
-        .with("keys", key_lines(1000))
+        .with("keys", key_lines(2500))
 }
 
 #[test]
@@ -21,7 +21,7 @@ fn the_list_is_exactly_the_keys_on_which_the_two_files_differ() {
         pool("web", "", &["a", "b", "c backup = true"]),
     ] {
         let folder = change(&old, &new);
-        let which = |line| folder.command(line).stdin(key_lines(1000)).run().success();
+        let which = |line| folder.command(line).stdin(key_lines(2500)).run().success();
         let (before, after) = (which("which -"), which("which - -c new.toml"));
         let pairs = rows(&before).into_iter().zip(rows(&after));
         let moved = pairs.filter(|(old, new)| old != new);
@@ -41,7 +41,7 @@ fn the_list_is_exactly_the_keys_on_which_the_two_files_differ() {
         let web = &report["pools"][0];
         assert_eq!(
             json!([web["name"], web["keys"], web["moved"]]),
-            json!(["web", 1000, moved.len()])
+            json!(["web", 2500, moved.len()])
         );
         for step in web["moves"].as_array().unwrap() {
             let taking = moved
@@ -60,14 +60,14 @@ fn it_says_what_changed_and_the_least_that_must_move() {
     );
     let text = folder
         .command("plan new.toml --keys -")
-        .stdin(key_lines(1000))
+        .stdin(key_lines(2500))
         .run()
         .success();
     assert_mentions(
         &text,
         &[
             "b weight 1 -> 3",
-            "of 1,000)",
+            "of 2,500)",
             "call for is 25.0%",
             "\na     b ",
         ],
@@ -122,7 +122,7 @@ fn pools_that_cannot_be_compared_are_named() {
 }
 
 #[test]
-fn a_bad_or_missing_file_is_named() {
+fn a_bad_missing_or_empty_file_is_named() {
     let config = pool("web", "", &["a"]);
     let folder = change(&config, &pool("web", "", &["a wieght = 2"]));
     assert_mentions(
@@ -133,6 +133,7 @@ fn a_bad_or_missing_file_is_named() {
         &folder.run("plan lb.toml --keys absent").failure(1),
         &["cannot read absent"],
     );
+    assert_mentions(&folder.run("plan lb.toml --keys -").success(), &["empty"]);
 }
 
 #[test]
