@@ -1,4 +1,9 @@
 //! Sockets and system calls, with the differences between Unix systems kept in one place.
 
+pub mod clock;
+pub mod files;
+pub mod inbound;
 pub mod outbound;
+pub mod pipe;
 pub mod raw;
+pub mod stream;

@@ -8,6 +8,7 @@ use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::unix::AsyncFd;
 
 use crate::config::Endpoint;
+use crate::pool::ConnectFailure;
 
 /// The local address of an outgoing connection.
 #[derive(Clone, Copy, Debug)]
@@ -113,4 +114,11 @@ pub fn describe(error: &io::Error) -> String {
         first.make_ascii_lowercase();
     }
     words
+}
+
+pub fn describe_failure(failure: &ConnectFailure) -> String {
+    match failure {
+        ConnectFailure::TimedOut => "a client's connect timed out".into(),
+        ConnectFailure::Error(error) => describe(error),
+    }
 }

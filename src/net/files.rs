@@ -1,0 +1,50 @@
+//! The limit on open files, and how it is shared out.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Linux's default ceiling, for a hard limit that says "unlimited".
+const MOST_FILES: u64 = 1 << 20;
+/// macOS refuses more than this, whatever the hard limit says.
+const FALLBACK_FILES: u64 = 10_240;
+
+/// Raises the soft limit as far as allowed, and returns it.
+pub fn raise_limit() -> usize {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let had = current.unwrap_or(MOST_FILES);
+    let raise = |&files: &u64| {
+        let current = Some(files);
+        files > had && setrlimit(Resource::Nofile, Rlimit { current, maximum }).is_ok()
+    };
+    let raised = [maximum.unwrap_or(MOST_FILES), FALLBACK_FILES]
+        .into_iter()
+        .find(raise);
+    let limit = raised.unwrap_or(had).min(i32::MAX as u64);
+
+    // Once there are threads, each growth of the kernel's descriptor table stalls the caller for
+    // milliseconds. Growing it now is free.
+    let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), limit.min(1 << 15) as i32 - 1);
+    limit as usize
+}
+
+/// How many of each thing may be open at once.
+#[derive(Clone, Copy)]
+pub struct Budget {
+    pub connections: usize,
+    pub probes: usize,
+    pub pipes_per_worker: usize,
+}
+
+impl Budget {
+    pub fn new(files: usize, workers: usize) -> Self {
+        let probes = (files / 16).clamp(4, 4096);
+        let pipes_per_worker = (files / 32 / workers).min(32);
+        // Listeners, runtimes, DNS, the admin sockets and the file watch.
+        let fixed = 96 + 8 * workers;
+        let reserve = fixed + probes + 2 * pipes_per_worker * workers;
+        Self {
+            connections: ((files - reserve.min(files / 2)) / 2).max(1),
+            probes,
+            pipes_per_worker,
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Reading, writing and ending a connected, non-blocking socket.
+
+use std::io;
+use std::time::Duration;
+
+use rustix::io::{Errno, Result};
+use rustix::net::{RecvFlags, SendFlags};
+use socket2::{Socket, TcpKeepalive};
+use tokio::io::unix::AsyncFd;
+
+pub fn receive(socket: &Socket, into: &mut [u8]) -> Result<usize> {
+    rustix::net::recv(socket, into, RecvFlags::empty()).map(|(count, _)| count)
+}
+
+pub fn send(socket: &Socket, bytes: &[u8]) -> Result<usize> {
+    rustix::net::send(socket, bytes, SendFlags::empty())
+}
+
+/// Sends bytes that the end of the stream follows at once, so that one packet carries both.
+pub fn send_last(socket: &Socket, bytes: &[u8]) -> Result<usize> {
+    #[cfg(target_os = "linux")]
+    return rustix::net::send(socket, bytes, SendFlags::MORE);
+    #[cfg(not(target_os = "linux"))]
+    send(socket, bytes)
+}
+
+/// Waits until `call` no longer says that it would block.
+pub async fn when_readable<T>(
+    socket: &AsyncFd<Socket>,
+    mut call: impl FnMut(&Socket) -> Result<T>,
+) -> io::Result<T> {
+    loop {
+        let mut ready = std::future::poll_fn(|cx| socket.poll_read_ready(cx)).await?;
+        match call(socket.get_ref()) {
+            Err(Errno::AGAIN) => ready.clear_ready(),
+            outcome => return Ok(outcome?),
+        }
+    }
+}
+
+/// Makes closing `socket` send a reset. Does nothing to a Unix socket.
+pub fn reset_on_close(socket: &Socket) {
+    let _ = socket.set_linger(Some(Duration::ZERO));
+}
+
+/// Does nothing to a Unix socket.
+pub fn keep_alive(socket: &Socket, quiet: Duration) {
+    // The kernel counts whole seconds, up to this many.
+    let quiet = Duration::from_secs(quiet.as_secs().clamp(1, 32_767));
+    let interval = (quiet / 4).max(Duration::from_secs(1));
+    let probes = TcpKeepalive::new().with_time(quiet).with_interval(interval);
+    let _ = socket.set_tcp_keepalive(&probes.with_retries(4));
+}

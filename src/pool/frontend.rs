@@ -1,0 +1,209 @@
+//! A listener's rules and live state: whom it admits, and to which pool it sends them.
+
+use std::net::IpAddr;
+use std::num::NonZeroU32;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use ipnet::IpNet;
+
+use super::clients::Clients;
+use super::routes::Routes;
+use super::{Counters, Gate, Moment, Refusal, Throttles};
+use crate::config::{self, Balance, StartTls, Timeout};
+use crate::ring::Key;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ListenerId(u64);
+
+/// Lasts as long as the listener's address is in the file, or a connection from it is open.
+pub struct ListenerState {
+    pub id: ListenerId,
+    /// As bound.
+    pub address: String,
+    pub gate: Gate,
+    /// Shared by all listeners; it keeps the process within its file limit.
+    pub process: Arc<Gate>,
+    pub accepted: AtomicU64,
+    pub refused: Counters<Refusal>,
+    pub refusal_reports: Throttles<Refusal>,
+    /// For each worker, when its longest wait for a hello began, or [`Moment::NEVER`].
+    pub oldest_hello: Box<[AtomicU64]>,
+    clients: OnceLock<Box<Clients>>,
+}
+
+impl ListenerState {
+    pub fn new(address: String, process: Arc<Gate>, workers: usize) -> Arc<Self> {
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        Arc::new(Self {
+            id: ListenerId(NEXT_ID.fetch_add(1, Relaxed)),
+            address,
+            gate: Gate::default(),
+            process,
+            accepted: AtomicU64::new(0),
+            refused: Counters::default(),
+            refusal_reports: Throttles::default(),
+            oldest_hello: (0..workers).map(|_| Moment::NEVER.0.into()).collect(),
+            clients: OnceLock::new(),
+        })
+    }
+
+    fn clients(&self) -> &Clients {
+        self.clients.get_or_init(Box::default)
+    }
+}
+
+/// One client's place on a listener, given back on drop.
+pub struct Admission {
+    listener: Arc<ListenerState>,
+    /// Set where it counts against `max_connections_per_client`.
+    counted_as: Option<IpAddr>,
+}
+
+impl Admission {
+    /// A place beyond any limit, for a connection that is already open.
+    pub fn force(listener: Arc<ListenerState>, counted_as: Option<IpAddr>) -> Self {
+        listener.process.enter();
+        listener.gate.enter();
+        let counted_as =
+            counted_as.filter(|&ip| listener.clients().enter(ip, NonZeroU32::MAX).is_ok());
+        Self {
+            listener,
+            counted_as,
+        }
+    }
+
+    pub fn listener(&self) -> &Arc<ListenerState> {
+        &self.listener
+    }
+}
+
+impl Drop for Admission {
+    fn drop(&mut self) {
+        if let Some(client) = self.counted_as {
+            self.listener.clients().leave(client);
+        }
+        self.listener.gate.leave();
+        self.listener.process.leave();
+    }
+}
+
+/// Which limit keeps clients in the backlog.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Full {
+    Listener,
+    Process,
+}
+
+pub struct Frontend {
+    pub state: Arc<ListenerState>,
+    /// An index into the snapshot's pools.
+    pub default_pool: Option<usize>,
+    pub route_count: usize,
+    pub needs_hello: bool,
+    pub hello_timeout: Timeout,
+    pub starttls: Option<StartTls>,
+    pub max_connections_per_client: Option<NonZeroU32>,
+    max_rate_per_client: Option<NonZeroU32>,
+    max_connections: usize,
+    routes: Routes,
+    proxies: Networks,
+    allow: Option<Networks>,
+    deny: Networks,
+}
+
+impl Frontend {
+    pub fn new(
+        config: &config::Listener,
+        pools: &[config::Pool],
+        state: Arc<ListenerState>,
+    ) -> Self {
+        let hashes_names = config
+            .pool
+            .is_some_and(|i| pools[i].policy.balance == Balance::Sni);
+        Self {
+            state,
+            default_pool: config.pool,
+            route_count: config.routes.len(),
+            needs_hello: hashes_names || !config.routes.is_empty() || config.starttls.is_some(),
+            hello_timeout: config.hello_timeout,
+            starttls: config.starttls,
+            max_connections_per_client: config.max_connections_per_client,
+            max_rate_per_client: config.max_rate_per_client,
+            max_connections: config
+                .max_connections
+                .map_or(usize::MAX, |max| max.get() as usize),
+            routes: Routes::new(&config.routes),
+            proxies: Networks::new(&config.accept_proxy_from),
+            allow: config.allow.as_ref().map(Networks::new),
+            deny: Networks::new(&config.deny),
+        }
+    }
+
+    /// Takes a place for a client that is still to be accepted.
+    pub fn reserve(&self, process_limit: usize) -> Result<Admission, Full> {
+        if !self.state.gate.try_enter(self.max_connections) {
+            return Err(Full::Listener);
+        }
+        if !self.state.process.try_enter(process_limit) {
+            self.state.gate.back_out();
+            return Err(Full::Process);
+        }
+        Ok(Admission {
+            listener: self.state.clone(),
+            counted_as: None,
+        })
+    }
+
+    /// Whether `peer` must open with a PROXY header.
+    pub fn trusts(&self, peer: IpAddr) -> bool {
+        self.proxies.contains(peer)
+    }
+
+    /// Applies the guards that depend on who the client is.
+    pub fn admit(&self, place: &mut Admission, client: IpAddr, now: Moment) -> Result<(), Refusal> {
+        let allowed = self
+            .allow
+            .as_ref()
+            .is_none_or(|allow| allow.contains(client));
+        if !allowed || self.deny.contains(client) {
+            return Err(Refusal::Denied);
+        }
+        if let Some(limit) = self.max_rate_per_client {
+            self.state.clients().arrive(client, limit, now)?;
+        }
+        if let Some(limit) = self.max_connections_per_client {
+            self.state.clients().enter(client, limit)?;
+            place.counted_as = Some(client);
+        }
+        Ok(())
+    }
+
+    /// An index into the snapshot's pools.
+    pub fn route(&self, name: Option<&Key>, protocols: &[Vec<u8>]) -> Option<usize> {
+        if self.route_count == 0 {
+            return self.default_pool;
+        }
+        let routed = self.routes.pool(name.map(Key::as_str), protocols);
+        routed.or(self.default_pool)
+    }
+}
+
+/// Sorted and disjoint, so that a long list is searched by halves.
+struct Networks(Vec<IpNet>);
+
+impl Networks {
+    fn new(list: &Vec<IpNet>) -> Self {
+        let mut networks = IpNet::aggregate(list);
+        networks.sort_unstable_by_key(IpNet::network);
+        Self(networks)
+    }
+
+    fn contains(&self, ip: IpAddr) -> bool {
+        let after = self.0.partition_point(|network| network.network() <= ip);
+        self.0[..after]
+            .last()
+            .is_some_and(|network| network.contains(&ip))
+    }
+}

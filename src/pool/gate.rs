@@ -1,0 +1,72 @@
+//! A count of open connections that one can wait on.
+
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
+
+use tokio::sync::Notify;
+
+/// Entering and leaving are atomic operations alone while nobody waits.
+#[derive(Default)]
+pub struct Gate {
+    open: AtomicUsize,
+    waiting: AtomicUsize,
+    vacated: Notify,
+}
+
+impl Gate {
+    pub fn open(&self) -> usize {
+        self.open.load(SeqCst)
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting.load(SeqCst)
+    }
+
+    /// Takes a place if fewer than `limit` are taken.
+    pub fn try_enter(&self, limit: usize) -> bool {
+        let step = |open| (open < limit).then_some(open + 1);
+        self.open.fetch_update(SeqCst, SeqCst, step).is_ok()
+    }
+
+    /// Takes a place whatever the limit.
+    pub fn enter(&self) {
+        self.open.fetch_add(1, SeqCst);
+    }
+
+    /// Gives back a place that was never used, so nobody gains by being woken.
+    pub fn back_out(&self) {
+        self.open.fetch_sub(1, SeqCst);
+    }
+
+    pub fn leave(&self) {
+        self.back_out();
+        self.wake();
+    }
+
+    /// Has the longest waiter look again.
+    pub fn wake(&self) {
+        if self.waiting() > 0 {
+            self.vacated.notify_one();
+        }
+    }
+
+    /// Join before looking for a place, so that none vacated in between is missed.
+    pub fn join_waiters(&self) -> Waiter<'_> {
+        self.waiting.fetch_add(1, SeqCst);
+        Waiter(self)
+    }
+}
+
+pub struct Waiter<'a>(&'a Gate);
+
+impl Waiter<'_> {
+    pub async fn woken(&self) {
+        self.0.vacated.notified().await;
+    }
+}
+
+impl Drop for Waiter<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.fetch_sub(1, SeqCst);
+    }
+}

@@ -1,0 +1,34 @@
+//! Time, as the data path keeps it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::config::Timeout;
+
+/// Milliseconds on the system's monotonic clock, so it means the same in another process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Moment(pub u64);
+
+impl Moment {
+    pub const NEVER: Self = Self(u64::MAX);
+
+    pub fn plus(self, span: Duration) -> Self {
+        self.plus_millis(Self::millis(Some(span)))
+    }
+
+    pub fn plus_millis(self, millis: u64) -> Self {
+        Self(self.0.saturating_add(millis))
+    }
+
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    /// A timeout in milliseconds. Adding one that is off gives [`Self::NEVER`].
+    pub fn millis(timeout: Timeout) -> u64 {
+        timeout.map_or(u64::MAX, |span| {
+            u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
+        })
+    }
+}
