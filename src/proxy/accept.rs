@@ -1,0 +1,113 @@
+//! Taking clients from a listening socket, as far as the limits allow.
+
+use std::future::poll_fn;
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::io::Interest;
+use tokio::time::{sleep, timeout};
+
+use super::worker::Worker;
+use super::{Command, account, setup};
+use crate::net::{clock, inbound, raw};
+use crate::pool::{Admission, Full, ListenerId, ListenerState, Moment, Shortage, Snapshot};
+
+/// A failed `accept` leaves the socket readable, so trying again at once would spin.
+const PAUSE: Duration = Duration::from_millis(25);
+/// An honest hello arrives within this, so only slower ones are evicted.
+const HELLO_GRACE: Duration = Duration::from_millis(50);
+/// Bounds the last look at a backlog that clients keep joining.
+const LONGEST_BACKLOG: usize = u16::MAX as usize;
+
+pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
+    let listener = loop {
+        match raw::register(socket.clone(), Interest::READABLE) {
+            Ok(listener) => break listener,
+            Err(error) => account::ran_out(&worker.shared, account::shortage(&error)),
+        }
+        sleep(PAUSE).await;
+    };
+    while let Ok(mut ready) = poll_fn(|cx| listener.poll_read_ready(cx)).await {
+        let snapshot = worker.shared.snapshot.load_full();
+        let Some(frontend) = snapshot.frontend(id) else {
+            return;
+        };
+        match frontend.reserve(worker.shared.budget.connections) {
+            Ok(place) => match take(&worker, snapshot, place, &socket) {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) => {
+                    account::ran_out(&worker.shared, account::shortage(&error));
+                    evict_oldest(&worker, &worker.shared.snapshot.load(), None);
+                    sleep(PAUSE).await;
+                }
+            },
+            Err(_) if !inbound::has_backlog(&socket) => ready.clear_ready(),
+            Err(full) => make_room(&worker, &snapshot, &frontend.state, full).await,
+        }
+    }
+}
+
+/// Serves the clients that have already connected to a listener that is about to close.
+pub fn take_backlog(worker: &Rc<Worker>, id: ListenerId, socket: &Socket) {
+    let snapshot = worker.shared.snapshot.load_full();
+    let Some(frontend) = snapshot.frontend(id) else {
+        return;
+    };
+    for _ in 0..LONGEST_BACKLOG {
+        let Ok(place) = frontend.reserve(worker.shared.budget.connections) else {
+            return;
+        };
+        if take(worker, snapshot.clone(), place, socket).is_err() {
+            return;
+        }
+    }
+}
+
+fn take(
+    worker: &Rc<Worker>,
+    snapshot: Arc<Snapshot>,
+    place: Admission,
+    socket: &Socket,
+) -> io::Result<()> {
+    let (socket, peer) = inbound::accept(socket)?;
+    place.listener().accepted.fetch_add(1, Relaxed);
+    setup::begin(worker, snapshot, place, socket, peer);
+    Ok(())
+}
+
+async fn make_room(worker: &Worker, snapshot: &Snapshot, listener: &ListenerState, full: Full) {
+    let (gate, scope) = match full {
+        Full::Listener => (&listener.gate, Some(listener.id)),
+        Full::Process => (&*listener.process, None),
+    };
+    let open = gate.open();
+    let waiter = gate.join_waiters();
+    account::ran_out(&worker.shared, Shortage::Places);
+    evict_oldest(worker, snapshot, scope);
+    if gate.open() >= open {
+        // A hello that is too young to evict now may not be after the pause.
+        let _ = timeout(PAUSE, waiter.woken()).await;
+    }
+}
+
+/// Has the longest wait for a hello ended, on whichever worker, in one listener or in any.
+fn evict_oldest(worker: &Worker, snapshot: &Snapshot, scope: Option<ListenerId>) {
+    let listeners = snapshot.frontends.iter().map(|frontend| &frontend.state);
+    let waits = listeners
+        .filter(|state| scope.is_none_or(|id| id == state.id))
+        .flat_map(|state| {
+            let by_worker = state.oldest_hello.iter().enumerate();
+            by_worker.map(|(holder, since)| (Moment(since.load(Relaxed)), holder, state.id))
+        });
+    if let Some((since, holder, id)) = waits.min()
+        && since.plus(HELLO_GRACE) <= clock::now()
+    {
+        let _ = worker.shared.mailboxes[holder].send((Command::Evict(id), None));
+    }
+}

@@ -1,0 +1,139 @@
+//! What is counted and logged about connections.
+
+use std::io;
+
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+
+use super::{Client, Shared};
+use crate::config::Policy;
+use crate::net::{clock, outbound};
+use crate::pool::{
+    Close, ConnectFailure, Lease, ListenerState, Moment, Refusal, Shortage, UpstreamCount,
+    UpstreamState, Word,
+};
+
+/// All about a relayed connection but its sockets and bytes in hand.
+pub struct Ledger {
+    pub client: Client,
+    pub lease: Lease,
+    /// It is not on its key's owner because of load, so `rebalance` leaves it.
+    pub displaced: bool,
+    /// When `rebalance` closes it.
+    pub moves_at: Moment,
+    pub patience: Patience,
+    pub last_active: Moment,
+    /// From the client, and from the upstream.
+    pub bytes: [u64; 2],
+}
+
+/// The timeouts that a connection began with, in milliseconds.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct Patience {
+    pub idle: u64,
+    pub half_closed: u64,
+}
+
+impl Patience {
+    pub fn of(policy: &Policy) -> Self {
+        Self {
+            idle: Moment::millis(policy.idle_timeout),
+            half_closed: Moment::millis(policy.half_close_timeout),
+        }
+    }
+}
+
+impl Ledger {
+    pub fn count(&mut self, moved: [usize; 2]) {
+        let totals = [UpstreamCount::BytesSent, UpstreamCount::BytesReceived];
+        for side in 0..2 {
+            if moved[side] > 0 {
+                self.bytes[side] += moved[side] as u64;
+                self.lease
+                    .upstream()
+                    .counts
+                    .add(totals[side], moved[side] as u64);
+            }
+        }
+    }
+
+    pub fn close(self, shared: &Shared, reason: Close) {
+        let (client, upstream) = (&self.client, self.lease.upstream());
+        upstream.pool.closed.add(reason, 1);
+        let snapshot = shared.snapshot.load();
+        if !snapshot.log_connections {
+            return;
+        }
+        let key = snapshot
+            .pool(&upstream.pool.name)
+            .map(|pool| client.key(pool));
+        tracing::info!(
+            listener = client.place.listener().address,
+            client = client.address.map_or("unix".into(), |address| address.to_string()),
+            pool = upstream.pool.name,
+            upstream = &*upstream.name,
+            key = key.as_ref().map(|key| key.as_str()),
+            bytes_sent = self.bytes[0],
+            bytes_received = self.bytes[1],
+            duration = %format_args!("{:.3}s", clock::now().since(client.arrived).as_secs_f64()),
+            reason = reason.word(),
+            "connection closed"
+        );
+    }
+}
+
+pub fn refused(listener: &ListenerState, refusal: Refusal) {
+    listener.refused.add(refusal, 1);
+    if let Some(count) = listener.refusal_reports.hit(refusal, clock::now()) {
+        report_refusals(listener, refusal, count);
+    }
+}
+
+/// For failures that no `upstream down` line will explain.
+pub fn connect_failed(upstream: &UpstreamState, failure: &ConnectFailure) {
+    if let Some(count) = upstream.pool.connect_complaints.hit(clock::now()) {
+        let (pool, upstream) = (&upstream.pool.name, &*upstream.name);
+        let reason = outbound::describe_failure(failure);
+        tracing::warn!(pool, upstream, reason, count, "connect failed");
+    }
+}
+
+pub fn shortage(error: &io::Error) -> Shortage {
+    match Errno::from_io_error(error) {
+        Some(Errno::MFILE | Errno::NFILE) => Shortage::Descriptors,
+        Some(Errno::ADDRNOTAVAIL | Errno::ADDRINUSE) => Shortage::Ports,
+        _ => Shortage::Memory,
+    }
+}
+
+pub fn ran_out(shared: &Shared, shortage: Shortage) {
+    if let Some(count) = shared.shortages.hit(shortage, clock::now()) {
+        report_shortage(shortage, count);
+    }
+}
+
+/// Logs the tail of each flood, which no later event came to report.
+pub fn report_held_back(shared: &Shared) {
+    let now = clock::now();
+    for (shortage, count) in shared.shortages.due(now) {
+        report_shortage(shortage, count);
+    }
+    for frontend in &shared.snapshot.load().frontends {
+        for (refusal, count) in frontend.state.refusal_reports.due(now) {
+            report_refusals(&frontend.state, refusal, count);
+        }
+    }
+}
+
+fn report_refusals(listener: &ListenerState, refusal: Refusal, count: u64) {
+    let (listener, reason) = (&listener.address, refusal.word());
+    match refusal {
+        // Scanners and other balancers' checks do this all day.
+        Refusal::ClientLeft => tracing::debug!(listener, reason, count, "clients refused"),
+        _ => tracing::warn!(listener, reason, count, "clients refused"),
+    }
+}
+
+fn report_shortage(shortage: Shortage, count: u64) {
+    tracing::warn!(reason = shortage.word(), count, "out of resources");
+}

@@ -1,0 +1,234 @@
+//! One direction of a relay.
+
+use std::task::{Context, Poll, ready};
+
+use rustix::io::Errno;
+use serde::{Deserialize, Serialize};
+use socket2::Socket;
+use tokio::io::unix::AsyncFd;
+
+use super::Scratch;
+use super::held::{Held, PooledPipe};
+use crate::net::stream;
+
+/// From about this size, two splices cost less than a read and a write.
+const BULK_BYTES: usize = 16 * 1024;
+/// Small transfers in a row after which a flow is no longer bulk.
+const BULK_CREDIT: u8 = 3;
+/// A flow that has moved this much lets the worker's other connections run.
+const TURN_BYTES: usize = 256 * 1024;
+const SPLICE_BYTES: usize = 1 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Stage {
+    #[default]
+    Open,
+    /// Its end of stream was passed on.
+    Finished,
+    /// It ended in a failure of its source or its sink.
+    Cut,
+}
+
+#[derive(Default)]
+pub struct Flow {
+    pub stage: Stage,
+    /// Nothing more is read while this is set, which is the back-pressure.
+    pub held: Option<Box<Held>>,
+    bulk_credit: u8,
+}
+
+/// Why [`Flow::poll`] stopped, other than to wait.
+pub enum Stop {
+    TurnOver,
+    /// The source has no more, and all that it had is written.
+    SourceEnded,
+    /// What it sent before the error may still be in `held`.
+    SourceFailed(Errno),
+    SinkFailed(Errno),
+}
+
+/// What one poll of a flow did.
+#[derive(Default)]
+pub struct Moved {
+    pub read: usize,
+    pub wrote_held: bool,
+    pub wanted_pipe: bool,
+}
+
+impl Flow {
+    pub fn new(stage: Stage, held: Vec<u8>) -> Self {
+        Self {
+            stage,
+            held: Held::bytes(held),
+            bulk_credit: 0,
+        }
+    }
+
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        source: &AsyncFd<Socket>,
+        sink: &AsyncFd<Socket>,
+        scratch: &mut Scratch,
+        moved: &mut Moved,
+    ) -> Poll<Stop> {
+        loop {
+            if let Err(error) = ready!(self.poll_flush(cx, sink, scratch, moved)) {
+                return Poll::Ready(Stop::SinkFailed(error));
+            }
+            if moved.read >= TURN_BYTES {
+                return Poll::Ready(Stop::TurnOver);
+            }
+            let Ok(mut readable) = ready!(source.poll_read_ready(cx)) else {
+                return Poll::Ready(Stop::SourceFailed(Errno::CANCELED));
+            };
+            let (from, to) = (source.get_ref(), sink.get_ref());
+            moved.wanted_pipe |= self.bulk_credit > 0;
+            let pipe = (self.bulk_credit > 0)
+                .then(|| scratch.pipes.take())
+                .flatten();
+            let drained = match pipe {
+                Some(pipe) => self.splice(from, to, pipe, scratch, moved),
+                None => self.copy(from, to, readable.ready().is_read_closed(), scratch, moved),
+            };
+            match drained {
+                Ok(true) => readable.clear_ready(),
+                Ok(false) => {}
+                Err(stop) => return Poll::Ready(stop),
+            }
+        }
+    }
+
+    fn poll_flush(
+        &mut self,
+        cx: &mut Context<'_>,
+        sink: &AsyncFd<Socket>,
+        scratch: &mut Scratch,
+        moved: &mut Moved,
+    ) -> Poll<Result<(), Errno>> {
+        while let Some(held) = &mut self.held {
+            match held.write_to(sink.get_ref()) {
+                Ok(false) => moved.wrote_held = true,
+                Ok(true) => {
+                    moved.wrote_held = true;
+                    if let Some(Held::Piped { pipe, .. }) = self.held.take().map(|held| *held) {
+                        moved.wanted_pipe = true;
+                        scratch.pipes.put_back(pipe);
+                    }
+                }
+                // Only a write that would block has the kernel report when there is room again,
+                // so each wait starts with one.
+                Err(Errno::AGAIN) => loop {
+                    let writable = ready!(sink.poll_write_ready(cx));
+                    let mut writable = writable.map_err(|_| Errno::CANCELED)?;
+                    writable.clear_ready();
+                    if writable.ready().is_write_closed() {
+                        break;
+                    }
+                },
+                // A splice that is cut short by a reset swallows the error that would say so.
+                Err(Errno::PIPE)
+                    if matches!(**held, Held::Piped { .. })
+                        && (moved.wrote_held || moved.read > 0) =>
+                {
+                    return Poll::Ready(Err(Errno::CONNRESET));
+                }
+                Err(error) => return Poll::Ready(Err(error)),
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// One read and one write. Returns whether the source has nothing more for now.
+    fn copy(
+        &mut self,
+        from: &Socket,
+        to: &Socket,
+        closing: bool,
+        scratch: &mut Scratch,
+        moved: &mut Moved,
+    ) -> Result<bool, Stop> {
+        let buffer = &mut scratch.buffer[..];
+        let mut count = match stream::receive(from, buffer) {
+            Ok(0) => return Err(Stop::SourceEnded),
+            Ok(count) => count,
+            Err(Errno::AGAIN) => return Ok(true),
+            Err(error) => return Err(Stop::SourceFailed(error)),
+        };
+        // A short read has emptied the socket, which saves the read that would say so.
+        let drained = count < buffer.len();
+        let mut end = None;
+        if drained && closing {
+            match stream::receive(from, &mut buffer[count..]) {
+                Ok(0) => end = Some(Stop::SourceEnded),
+                Ok(more) => count += more,
+                Err(Errno::AGAIN) => {}
+                Err(error) => end = Some(Stop::SourceFailed(error)),
+            }
+        }
+        self.note(count, moved);
+        let sent = match end {
+            Some(Stop::SourceEnded) => stream::send_last(to, &buffer[..count]),
+            _ => stream::send(to, &buffer[..count]),
+        };
+        let sent = match sent {
+            Ok(sent) => sent,
+            Err(Errno::AGAIN) => 0,
+            Err(error) => return Err(Stop::SinkFailed(error)),
+        };
+        self.held = Held::bytes(buffer[sent..count].to_vec());
+        match end {
+            // The end will be read again once the rest is written.
+            Some(Stop::SourceEnded) if self.held.is_some() => Ok(false),
+            Some(stop) => Err(stop),
+            None => Ok(drained),
+        }
+    }
+
+    /// One splice in and one out. Returns whether the source has nothing more for now.
+    fn splice(
+        &mut self,
+        from: &Socket,
+        to: &Socket,
+        pipe: PooledPipe,
+        scratch: &mut Scratch,
+        moved: &mut Moved,
+    ) -> Result<bool, Stop> {
+        let count = match pipe.pipe.fill(from, SPLICE_BYTES) {
+            Ok(count @ 1..) => count,
+            nothing => {
+                scratch.pipes.put_back(pipe);
+                return match nothing {
+                    Err(Errno::AGAIN) => Ok(true),
+                    // Urgent data also makes a splice return 0, so a read decides on the end.
+                    Ok(_) | Err(Errno::INVAL | Errno::NOSYS | Errno::PERM) => {
+                        self.bulk_credit = 0;
+                        Ok(false)
+                    }
+                    Err(error) => Err(Stop::SourceFailed(error)),
+                };
+            }
+        };
+        self.note(count, moved);
+        let left = match pipe.pipe.pour(to, count) {
+            Ok(sent) => count - sent,
+            Err(Errno::AGAIN) => count,
+            Err(error) => return Err(Stop::SinkFailed(error)),
+        };
+        match left {
+            0 => scratch.pipes.put_back(pipe),
+            _ => self.held = Some(Box::new(Held::Piped { pipe, left })),
+        }
+        // A pipe can run out of slots at any count of bytes, so a short splice proves nothing.
+        Ok(false)
+    }
+
+    fn note(&mut self, count: usize, moved: &mut Moved) {
+        moved.read += count;
+        self.bulk_credit = match count {
+            BULK_BYTES.. => BULK_CREDIT,
+            _ => self.bulk_credit.saturating_sub(1),
+        };
+    }
+}

@@ -1,0 +1,119 @@
+//! Bytes that were read but could not be written yet, and the worker's pool of pipes.
+
+use std::rc::Rc;
+
+use rustix::io::Result;
+use socket2::Socket;
+
+use crate::net::pipe::Pipe;
+use crate::net::stream;
+use crate::pool::Moment;
+
+/// Unused pipes are closed after this, and a refused one is asked for again.
+const PIPE_REST_MILLIS: u64 = 500;
+
+pub enum Held {
+    Bytes {
+        bytes: Vec<u8>,
+        written: usize,
+    },
+    /// Dropping it closes the pipe, so its bytes can never reach another connection.
+    Piped {
+        pipe: PooledPipe,
+        left: usize,
+    },
+}
+
+impl Held {
+    pub fn bytes(bytes: Vec<u8>) -> Option<Box<Self>> {
+        (!bytes.is_empty()).then(|| Box::new(Self::Bytes { bytes, written: 0 }))
+    }
+
+    /// Writes some of it. Returns whether that was the last.
+    pub fn write_to(&mut self, socket: &Socket) -> Result<bool> {
+        match self {
+            Self::Bytes { bytes, written } => {
+                *written += stream::send(socket, &bytes[*written..])?;
+                Ok(*written == bytes.len())
+            }
+            Self::Piped { pipe, left } => {
+                *left -= pipe.pipe.pour(socket, *left)?;
+                Ok(*left == 0)
+            }
+        }
+    }
+
+    pub fn into_bytes(self) -> Result<Vec<u8>> {
+        match self {
+            Self::Bytes { mut bytes, written } => Ok(bytes.split_off(written)),
+            Self::Piped { pipe, left } => {
+                let (mut bytes, mut filled) = (vec![0; left], 0);
+                while filled < left {
+                    filled += pipe.pipe.read(&mut bytes[filled..])?;
+                }
+                Ok(bytes)
+            }
+        }
+    }
+}
+
+pub struct PooledPipe {
+    pub pipe: Pipe,
+    _counted: Rc<()>,
+}
+
+/// A connection has a pipe only while bytes are in it.
+pub struct Pipes {
+    empty: Vec<PooledPipe>,
+    /// Each open pipe holds a clone.
+    census: Rc<()>,
+    most: usize,
+    refused: bool,
+    last_wanted: Moment,
+}
+
+impl Pipes {
+    pub fn new(most: usize) -> Self {
+        Self {
+            empty: Vec::new(),
+            census: Rc::default(),
+            most,
+            refused: false,
+            last_wanted: Moment(0),
+        }
+    }
+
+    pub fn take(&mut self) -> Option<PooledPipe> {
+        self.empty.pop().or_else(|| {
+            if self.refused || Rc::strong_count(&self.census) > self.most {
+                return None;
+            }
+            let pipe = Pipe::open();
+            self.refused = pipe.is_none();
+            let _counted = self.census.clone();
+            pipe.map(|pipe| PooledPipe { pipe, _counted })
+        })
+    }
+
+    /// `pipe` must be empty.
+    pub fn put_back(&mut self, pipe: PooledPipe) {
+        self.empty.push(pipe);
+    }
+
+    /// Notes that pipes are in demand. Returns when to call [`Self::release_unused`].
+    pub fn touch(&mut self, now: Moment) -> Moment {
+        self.last_wanted = now;
+        now.plus_millis(PIPE_REST_MILLIS)
+    }
+
+    /// Returns when to call it again.
+    pub fn release_unused(&mut self, now: Moment) -> Moment {
+        self.refused = false;
+        let rested = self.last_wanted.plus_millis(PIPE_REST_MILLIS);
+        if now < rested {
+            return rested;
+        }
+        self.empty.clear();
+        Moment::NEVER
+    }
+}
