@@ -19,3 +19,10 @@ mod logging;
 mod net;
 mod pool;
 mod proxy;
+
+/// Decoders that are otherwise private, for the fuzz targets and property tests.
+#[doc(hidden)]
+pub mod decoders {
+    pub use crate::admin::protocol::decode as control_request;
+    pub use crate::control::upgrade::format::decode as handover_message;
+}

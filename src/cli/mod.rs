@@ -64,6 +64,8 @@ enum Failure {
     Diagnostic(String),
     /// Printed after `error: `; exit 2.
     Usage(String),
+    /// The log has the reason; exit 1.
+    Logged,
     /// Results could not be written. A closed pipe is no error.
     Output(io::Error),
 }
@@ -85,6 +87,7 @@ pub fn main() -> ExitCode {
             return ExitCode::SUCCESS;
         }
         Err(Failure::Output(error)) => (format!("error: cannot write the result: {error}"), 1),
+        Err(Failure::Logged) => return ExitCode::FAILURE,
         Err(Failure::Message(text)) => (format!("error: {text}"), 1),
         Err(Failure::Diagnostic(text)) => (text, 1),
         Err(Failure::Usage(text)) => (format!("error: {text}"), 2),

@@ -3,17 +3,29 @@
 use std::path::PathBuf;
 
 use super::{Failure, Global};
+use crate::admin;
+use crate::control::{self, DemoHook, Error, Options};
 
 pub fn run(global: &Global) -> Result<(), Failure> {
     balance(global.config_path(), global.socket.clone(), None)
 }
 
-/// Runs the balancer until it is told to stop. The demo passes `demo`, which sees each config
-/// before it applies and may refuse it.
+/// Runs the balancer until it is told to stop.
 pub fn balance(
-    _config: PathBuf,
-    _socket: Option<PathBuf>,
-    _demo: Option<Box<dyn FnMut(&crate::config::Config) -> Result<(), String>>>,
+    config: PathBuf,
+    socket: Option<PathBuf>,
+    demo: Option<DemoHook>,
 ) -> Result<(), Failure> {
-    Err(Failure::Usage("the balancer is not built yet".into()))
+    let options = Options {
+        config,
+        socket,
+        demo,
+        serve_commands: |listener, handle| Box::pin(admin::serve_commands(listener, handle)),
+        serve_http: |listener, handle| Box::pin(admin::serve_http(listener, handle)),
+    };
+    control::run(options).map_err(|error| match error {
+        Error::Config(diagnostic) => Failure::Diagnostic(diagnostic.to_string()),
+        Error::Reported => Failure::Logged,
+        other => Failure::Message(other.to_string()),
+    })
 }

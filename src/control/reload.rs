@@ -1,0 +1,258 @@
+//! Applying a config, all or nothing: whatever can fail is done before anything changes.
+
+use std::collections::{BTreeMap, HashSet};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use socket2::Domain;
+use tracing::{error, info, warn};
+
+use super::balancer::Balancer;
+use super::handle::{Reloaded, Reply};
+use super::lifecycle::Life;
+use super::narrator::some_of;
+use super::roster::{Past, Roster};
+use super::sockets::{Bound, Role, Sockets};
+use super::status::Rejection;
+use super::upgrade::format::PoolRecord;
+use super::{Error, watch};
+use crate::config::{self, Config, Diagnostic, Source};
+use crate::logging;
+use crate::net::{clock, outbound};
+use crate::pool::Frontend;
+use crate::proxy::Command;
+
+/// A config that can no longer fail to apply.
+pub struct Prepared {
+    config: Config,
+    rosters: BTreeMap<String, Roster>,
+    bound: Vec<Bound>,
+}
+
+impl Balancer {
+    /// Reads the file now, even if a writer still holds it or nothing has changed.
+    pub async fn force_reload(&mut self, reply: Option<Reply<Reloaded>>) -> Result<(), Error> {
+        if let Err(declined) = self.check_changeable() {
+            self.reload_owed = true;
+            if let Some(reply) = reply {
+                let _ = reply.send(Err(declined));
+            }
+            return Ok(());
+        }
+        let content = watch::read(&self.options.config);
+        if let (Ok(content), Some(watcher)) = (&content, &self.watcher) {
+            watcher.seen(content);
+        }
+        self.reload(content, reply).await
+    }
+
+    pub async fn reload(
+        &mut self,
+        content: Result<Vec<u8>, Diagnostic>,
+        reply: Option<Reply<Reloaded>>,
+    ) -> Result<(), Error> {
+        let began = Instant::now();
+        let answer = |outcome| drop(reply.map(|reply| reply.send(Ok(outcome))));
+        let parsed = content.and_then(|content| config::parse(&content, &self.options.config));
+        let prepared = match parsed.and_then(|config| self.prepare(config, &[])) {
+            Ok(prepared) => prepared,
+            Err(diagnostic) => {
+                let rejection = Rejection {
+                    at: diagnostic.at(),
+                    reason: diagnostic.reason().to_owned(),
+                    diagnostic: diagnostic.to_string(),
+                };
+                self.reloads.rejected += 1;
+                self.reloads.rejection = Some(rejection.clone());
+                self.narrator.say(move || {
+                    error!(
+                        at = rejection.at,
+                        reason = rejection.reason,
+                        kept = "previous",
+                        "config rejected"
+                    );
+                    answer(Reloaded::Rejected(rejection));
+                });
+                return Ok(());
+            }
+        };
+
+        let (old, new) = (&self.config, &prepared.config);
+        let changes = config::changes(old, new);
+        let fixed = [
+            ("workers", old.workers != new.workers),
+            ("admin.socket", old.admin.socket != new.admin.socket),
+        ];
+        let pair = |(name, roster): (&String, &Roster)| {
+            (
+                self.rosters.get(name).map(|old| old.pool.clone()),
+                roster.pool.clone(),
+            )
+        };
+        let pools: Vec<_> = prepared.rosters.iter().map(pair).collect();
+
+        self.apply(prepared, began).await?;
+        self.reloads.applied += 1;
+        let compared = pools.clone();
+        self.narrator.say(move || {
+            let shares = compared
+                .iter()
+                .filter_map(|(old, new)| Some(new.moved_since(old.as_ref()?)));
+            let moved = shares.fold(0.0, f64::max);
+            let changes = if changes.is_empty() {
+                "none".into()
+            } else {
+                some_of(&changes, "; ")
+            };
+            for (setting, _) in fixed.iter().filter(|(_, changed)| *changed) {
+                warn!(
+                    setting,
+                    reason = "it takes effect at the next `ringlb upgrade` or restart",
+                    "restart needed"
+                );
+            }
+            info!(
+                changes,
+                moved = format!("{:.1}%", moved * 100.0),
+                "config reloaded"
+            );
+            answer(Reloaded::Applied { changes, moved });
+        });
+        if !matches!(self.life, Life::Starting { .. }) {
+            for (before, after) in pools {
+                self.narrator.pool(before, after);
+            }
+        }
+        Ok(())
+    }
+
+    /// `inherited` is what the process that this one replaces knew of each pool.
+    pub fn prepare(
+        &mut self,
+        config: Config,
+        inherited: &[PoolRecord],
+    ) -> Result<Prepared, Diagnostic> {
+        let refuse = |reason| Diagnostic::about_file(&self.options.config, reason);
+        if let Some(demo) = &mut self.options.demo {
+            demo(&config).map_err(refuse)?;
+        }
+        let mut rosters = BTreeMap::new();
+        for pool in &config.pools {
+            let past = match self.rosters.get(&pool.name) {
+                Some(running) => Past::Running(running),
+                None => inherited
+                    .iter()
+                    .find(|record| record.name == pool.name)
+                    .map_or(Past::Nothing, Past::Inherited),
+            };
+            let roster = check_source(pool.policy.source).and_then(|()| {
+                Roster::draft(pool, past, &self.lookups.answers, &self.probe_permits)
+            });
+            let roster =
+                roster.map_err(|reason| refuse(format!("pool `{}`: {reason}", pool.name)))?;
+            rosters.insert(pool.name.clone(), roster);
+        }
+        let bound = self.sockets.plan(&config, &self.shared).map_err(refuse)?;
+        Ok(Prepared {
+            config,
+            rosters,
+            bound,
+        })
+    }
+
+    pub async fn apply(&mut self, prepared: Prepared, began: Instant) -> Result<(), Error> {
+        let Prepared {
+            config,
+            mut rosters,
+            mut bound,
+        } = prepared;
+        let staying = Sockets::ids(&bound);
+        let announced: HashSet<_> = self
+            .frontends
+            .iter()
+            .map(|frontend| frontend.state.id)
+            .collect();
+        for listener in &mut bound {
+            listener.widen(self.shared.workers());
+            let (id, address) = (listener.state.id, listener.state.address.clone());
+            match listener.label.role {
+                _ if announced.contains(&id) || self.http_servers.contains_key(&id) => {}
+                Role::Traffic => self.narrator.say(move || info!(address, "listening")),
+                Role::Admin => self.narrator.say(move || info!(address, "admin listening")),
+            }
+        }
+        // While the old snapshot stands, which says where the clients in their backlogs go.
+        for old in std::mem::take(&mut self.sockets.bound) {
+            if !staying.contains(&old.state.id) {
+                self.close_listener(old).await?;
+            }
+        }
+        self.sockets.bound = bound;
+
+        for (name, roster) in &mut rosters {
+            roster.start(self.rosters.remove(name), &self.events);
+        }
+        let listeners = config
+            .listeners
+            .iter()
+            .zip(self.sockets.with_role(Role::Traffic));
+        let frontend = |(listener, bound): (_, &Bound)| {
+            Arc::new(Frontend::new(listener, &config.pools, bound.state.clone()))
+        };
+        self.frontends = listeners.map(frontend).collect();
+        self.frontends
+            .sort_unstable_by_key(|frontend| frontend.state.id);
+        self.lookups.follow(&config, &self.events);
+        logging::apply(&config.log);
+        (self.config, self.rosters) = (config, rosters);
+        self.swap_snapshot();
+
+        self.reloads.rejection = None;
+        self.reloads.loaded_at = clock::unix_seconds();
+        self.reloads.load_seconds = began.elapsed().as_secs_f64();
+        self.serve_admin();
+        self.accept().await
+    }
+
+    pub async fn close_listener(&mut self, listener: Bound) -> Result<(), Error> {
+        let (id, address) = (listener.state.id, listener.state.address.clone());
+        if self.accepting.remove(&id) {
+            self.shared.command(|_| Command::Unlisten(id)).await?;
+        }
+        self.http_servers.remove(&id);
+        listener.close();
+        self.narrator.say(move || info!(address, "listener closed"));
+        Ok(())
+    }
+}
+
+/// Finds out now, not from each client, whether connections can come from where the file says.
+fn check_source(source: Source) -> Result<(), String> {
+    match source {
+        Source::System => Ok(()),
+        Source::Address(ip) => {
+            let address = SocketAddr::new(ip, 0);
+            let bound = outbound::stream_socket(Domain::for_address(address))
+                .and_then(|socket| socket.bind(&address.into()));
+            match bound {
+                // No free port is a passing state.
+                Err(error) if error.kind() != std::io::ErrorKind::AddrInUse => Err(format!(
+                    "`source` {ip} cannot be used: {}",
+                    outbound::describe(&error)
+                )),
+                _ => Ok(()),
+            }
+        }
+        Source::Client => outbound::stream_socket(Domain::IPV4)
+            .and_then(|socket| {
+                outbound::allow_foreign_address(&socket, Ipv4Addr::UNSPECIFIED.into())
+            })
+            .map_err(|error| {
+                format!(
+                    "`transparent` needs Linux and the capability CAP_NET_RAW or CAP_NET_ADMIN: {}",
+                    outbound::describe(&error)
+                )
+            }),
+    }
+}

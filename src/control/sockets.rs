@@ -1,0 +1,270 @@
+//! The listening sockets: which to keep, open and close for a config, and who accepts on each.
+
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use socket2::{SockAddr, Socket, Type};
+
+use crate::config::{Config, ListenAddress};
+use crate::net::inbound::{self, BindOptions};
+use crate::net::outbound::describe;
+use crate::pool::{ListenerId, ListenerState};
+use crate::proxy::Shared;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    Traffic,
+    Admin,
+}
+
+/// What makes a listener the same one in the next config, or the next process.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Label {
+    pub role: Role,
+    /// As in the file.
+    pub address: String,
+    /// Tells apart listeners on port 0.
+    pub nth: usize,
+}
+
+#[derive(Clone)]
+pub struct Bound {
+    pub label: Label,
+    pub sockets: Vec<Arc<Socket>>,
+    /// They are the service manager's, and stay open whatever the file says.
+    pub activated: bool,
+    pub state: Arc<ListenerState>,
+}
+
+impl Bound {
+    pub fn new(label: Label, sockets: Vec<Arc<Socket>>, activated: bool, shared: &Shared) -> Self {
+        let port = local_address(&sockets)
+            .and_then(|local| local.as_socket())
+            .map(|local| local.port());
+        let address = match (label.address.strip_suffix(":0"), port) {
+            (Some(host), Some(port)) => format!("{host}:{port}"),
+            _ => label.address.clone(),
+        };
+        Self {
+            state: ListenerState::new(address, shared.gate.clone(), shared.workers()),
+            label,
+            sockets,
+            activated,
+        }
+    }
+
+    /// Gives each worker a socket of its own, where the kernel can spread clients over them.
+    pub fn widen(&mut self, workers: usize) {
+        let ours = self.label.role == Role::Traffic && !self.activated;
+        while inbound::SPREADS_CONNECTIONS && ours && self.sockets.len() < workers {
+            let twin = self.sockets.first().map(|first| inbound::bind_twin(first));
+            match twin {
+                Some(Ok(twin)) if inbound::listen(&twin).is_ok() => self.sockets.push(twin.into()),
+                // The workers share what there is.
+                _ => break,
+            }
+        }
+    }
+
+    /// The sockets that a worker accepts on.
+    pub fn share(&self, worker: usize, workers: usize) -> Vec<Arc<Socket>> {
+        if self.activated || self.sockets.len() < workers {
+            return self.sockets.clone();
+        }
+        self.sockets
+            .iter()
+            .skip(worker)
+            .step_by(workers)
+            .cloned()
+            .collect()
+    }
+
+    /// Closes it, and removes the file of a Unix socket.
+    pub fn close(self) {
+        if let Some(local) = local_address(&self.sockets).filter(|_| !self.activated)
+            && let Some(path) = local.as_pathname()
+        {
+            let _ = std::fs::remove_file(path);
+        }
+    }
+
+    fn port(&self) -> Option<u16> {
+        Some(local_address(&self.sockets)?.as_socket()?.port())
+    }
+}
+
+fn local_address(sockets: &[Arc<Socket>]) -> Option<SockAddr> {
+    sockets.first()?.local_addr().ok()
+}
+
+#[derive(Default)]
+pub struct Sockets {
+    /// Those of the config's listeners in their order, then the admin one.
+    pub bound: Vec<Bound>,
+    pub activated: Vec<Arc<Socket>>,
+}
+
+impl Sockets {
+    /// Takes a socket from the service manager. One that does not listen for streams is no use.
+    pub fn add_activated(&mut self, socket: Socket) {
+        if socket.r#type().is_ok_and(|kind| kind == Type::STREAM)
+            && socket.set_nonblocking(true).is_ok()
+        {
+            let _ = socket.set_tcp_nodelay(true);
+            self.activated.push(socket.into());
+        }
+    }
+
+    /// The sockets for `config`, with the new ones listening. On failure nothing has changed.
+    pub fn plan(&self, config: &Config, shared: &Shared) -> Result<Vec<Bound>, String> {
+        let traffic = config
+            .listeners
+            .iter()
+            .map(|l| (Role::Traffic, l.address.clone(), l.freebind));
+        let admin = config
+            .admin
+            .address
+            .map(|address| (Role::Admin, ListenAddress::Ip(address), false));
+        let mut seen = HashMap::new();
+        let label = |(role, address, freebind): (Role, ListenAddress, bool)| {
+            let nth = *seen
+                .entry((role, address.clone()))
+                .and_modify(|nth| *nth += 1)
+                .or_insert(0);
+            (
+                Label {
+                    role,
+                    address: address.to_string(),
+                    nth,
+                },
+                address,
+                freebind,
+            )
+        };
+        let wanted: Vec<_> = traffic.chain(admin).map(label).collect();
+
+        let labels: HashSet<_> = wanted.iter().map(|(label, ..)| label).collect();
+        let (staying, leaving): (Vec<_>, Vec<_>) =
+            self.bound.iter().partition(|b| labels.contains(&b.label));
+        let staying: HashMap<_, _> = staying
+            .into_iter()
+            .map(|bound| (&bound.label, bound))
+            .collect();
+        let (mut plan, mut fresh) = (Vec::new(), Vec::new());
+        let cannot =
+            |address: &str, error| format!("cannot listen on {address}: {}", explain(&error));
+        let mut bind_all = || {
+            for (label, address, freebind) in &wanted {
+                // A file may name the port that the system chose for it.
+                let same = |old: &&&Bound| {
+                    old.label.role == label.role && old.state.address == label.address
+                };
+                if let Some(&old) = staying.get(label).or_else(|| leaving.iter().find(same)) {
+                    plan.push(Bound {
+                        label: label.clone(),
+                        ..old.clone()
+                    });
+                    continue;
+                }
+                let activated: Vec<_> = self
+                    .activated
+                    .iter()
+                    .filter(|socket| serves(socket, address))
+                    .cloned()
+                    .collect();
+                if !activated.is_empty() {
+                    plan.push(Bound::new(label.clone(), activated, true, shared));
+                    continue;
+                }
+                let socket = bind(address, *freebind, &leaving)
+                    .map_err(|error| cannot(&label.address, error))?;
+                let bound = Bound::new(label.clone(), vec![socket.into()], false, shared);
+                fresh.push(bound.clone());
+                plan.push(bound);
+            }
+            // Not before all are bound, so that no client connects to one that is then given up.
+            fresh.iter().try_for_each(|new| {
+                inbound::listen(&new.sockets[0]).map_err(|error| cannot(&new.label.address, error))
+            })
+        };
+        let outcome = bind_all();
+        if outcome.is_err() {
+            fresh.into_iter().for_each(Bound::close);
+        }
+        outcome.map(|()| plan)
+    }
+
+    pub fn ids(bound: &[Bound]) -> HashSet<ListenerId> {
+        bound.iter().map(|bound| bound.state.id).collect()
+    }
+
+    pub fn with_role(&self, role: Role) -> impl Iterator<Item = &Bound> {
+        self.bound
+            .iter()
+            .filter(move |bound| bound.label.role == role)
+    }
+}
+
+/// Binds beside a listener that is leaving the same port, if that is what is in the way.
+fn bind(address: &ListenAddress, freebind: bool, leaving: &[&Bound]) -> io::Result<Socket> {
+    let port = match address {
+        ListenAddress::Ip(address) => Some(address.port()),
+        ListenAddress::Any(port) => Some(*port),
+        ListenAddress::Unix(_) => None,
+    };
+    let attempt = |beside_own| {
+        inbound::bind(
+            address,
+            BindOptions {
+                freebind,
+                beside_own,
+            },
+        )
+    };
+    match attempt(false) {
+        Err(error)
+            if error.kind() == io::ErrorKind::AddrInUse
+                && port.is_some()
+                && leaving.iter().any(|old| old.port() == port) =>
+        {
+            attempt(true)
+        }
+        outcome => outcome,
+    }
+}
+
+/// Whether an activated socket is the one for `address`. Any wildcard stands for any other.
+fn serves(socket: &Socket, address: &ListenAddress) -> bool {
+    let Ok(local) = socket.local_addr() else {
+        return false;
+    };
+    match (address, local.as_socket()) {
+        (ListenAddress::Unix(path), _) => local.as_pathname() == Some(path),
+        (ListenAddress::Any(port), Some(local)) => {
+            local.port() == *port && local.ip().is_unspecified()
+        }
+        (ListenAddress::Ip(wanted), Some(local)) => {
+            let dual_stack =
+                local.ip().is_unspecified() && socket.only_v6().is_ok_and(|only| !only);
+            *wanted == local
+                || (wanted.port() == local.port() && wanted.ip().is_unspecified() && dual_stack)
+        }
+        (_, None) => false,
+    }
+}
+
+fn explain(error: &io::Error) -> String {
+    let hint = match error.kind() {
+        io::ErrorKind::PermissionDenied => {
+            " (a port below 1024 needs CAP_NET_BIND_SERVICE, and a Unix socket a folder that may be written)"
+        }
+        io::ErrorKind::AddrNotAvailable => {
+            " (this machine does not hold it; `freebind = true` binds it anyway)"
+        }
+        _ => "",
+    };
+    describe(error) + hint
+}

@@ -1,0 +1,193 @@
+//! Starting the new process, and seeing it as far as having accepted the config.
+
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::sync::Arc;
+use std::time::Duration;
+use std::{env, fs};
+
+use socket2::Socket;
+
+use super::HANDOVER_VARIABLE;
+use super::channel::{Channel, invalid};
+use super::format::{FORMATS, Message, Offer};
+use crate::net::outbound::describe;
+
+/// Enough to build the largest ring. Traffic flows meanwhile.
+const START_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Parents that take the exit of their child for the end of the service.
+const SUPERVISORS: [&str; 8] = [
+    "catatonit",
+    "docker-init",
+    "dumb-init",
+    "runsv",
+    "s6-supervise",
+    "supervise",
+    "supervisord",
+    "tini",
+];
+
+/// The path that this process was started by, with symlinks left as they are, since an
+/// installation may swap one. Or why this process must not exit for a successor.
+pub fn installed_binary(is_successor: bool) -> Result<PathBuf, String> {
+    if !is_successor && let Some(obstacle) = obstacle() {
+        return Err(format!(
+            "{obstacle}, so its exit would stop the service; restart it instead"
+        ));
+    }
+    let name = PathBuf::from(env::args_os().next().unwrap_or_default());
+    let runnable = |path: &PathBuf| {
+        path.metadata()
+            .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+    };
+    let found = match name.components().count() {
+        2.. => Some(name).filter(runnable),
+        _ => env::split_paths(&env::var_os("PATH").unwrap_or_default())
+            .map(|folder| folder.join(&name))
+            .find(runnable),
+    };
+    let path = found.map_or_else(env::current_exe, std::path::absolute);
+    path.map_err(|error| format!("the path of the binary is unknown: {}", describe(&error)))
+}
+
+fn obstacle() -> Option<String> {
+    let (pid, parent) = (std::process::id(), std::os::unix::process::parent_id());
+    if pid == 1 {
+        return Some("ringlb runs as PID 1".into());
+    }
+    let name = fs::read_to_string(format!("/proc/{parent}/comm")).unwrap_or_default();
+    let name = name.trim_end();
+    let notifies = env::var_os("NOTIFY_SOCKET").is_some();
+    if env::var("SYSTEMD_EXEC_PID") == Ok(pid.to_string()) && !notifies {
+        return Some("ringlb runs in a systemd unit that is not Type=notify".into());
+    }
+    // A system's init has children that merely lost their parent; a container's has its service.
+    let container_init = parent == 1 && !["", "systemd", "init"].contains(&name);
+    (container_init || SUPERVISORS.contains(&name)).then(|| format!("ringlb runs under `{name}`"))
+}
+
+pub struct Launch {
+    pub binary: PathBuf,
+    pub config: PathBuf,
+    pub socket: Option<PathBuf>,
+    pub offer: Offer,
+    pub sockets: Vec<Arc<Socket>>,
+}
+
+/// The new process. It is killed if dropped before [`Self::release`].
+pub struct Successor {
+    pub(super) channel: Channel,
+    pub(super) pid: u32,
+    pub(super) version: String,
+    pub(super) takes_connections: bool,
+    child: Option<Child>,
+}
+
+impl Launch {
+    /// Blocks until the new process is ready for the connections, or has failed.
+    pub fn run(mut self) -> Result<Successor, String> {
+        let cannot = |error| format!("cannot run {}: {}", self.binary.display(), describe(&error));
+        let mut successor =
+            spawn(&self.binary, &self.config, self.socket.as_deref()).map_err(cannot)?;
+        let mut converse = || {
+            successor.channel.set_patience(Some(START_PATIENCE))?;
+            let Message::Hello { version, formats } = successor.hear()? else {
+                return Err(invalid("a message came out of turn"));
+            };
+            self.offer.format = FORMATS
+                .into_iter()
+                .filter(|format| formats.contains(format))
+                .max();
+            (successor.version, successor.takes_connections) =
+                (version, self.offer.format.is_some());
+            Ok(())
+        };
+        let greeted = converse();
+        self.offer.state.take_if(|_| !successor.takes_connections);
+        let descriptors: Vec<_> = self.sockets.iter().map(AsFd::as_fd).collect();
+        let offered = greeted.and_then(|()| {
+            successor
+                .channel
+                .send(&Message::Offer(Box::new(self.offer)), &descriptors, &[])
+        });
+        match offered.and_then(|()| successor.hear()) {
+            Ok(Message::Ready) => Ok(successor),
+            Ok(_) => Err(successor.explain(&invalid("a message came out of turn"))),
+            Err(error) => Err(successor.explain(&error)),
+        }
+    }
+}
+
+fn spawn(binary: &Path, config: &Path, socket: Option<&Path>) -> io::Result<Successor> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let mut command = Command::new(binary);
+    command.args(["run", "--config"]).arg(config);
+    if let Some(socket) = socket {
+        command.arg("--socket").arg(socket);
+    }
+    // These describe this process, and would mislead the next.
+    for variable in ["WATCHDOG_PID", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"] {
+        command.env_remove(variable);
+    }
+    let child = command
+        .env(HANDOVER_VARIABLE, "1")
+        .stdin(OwnedFd::from(theirs))
+        .spawn()?;
+    Ok(Successor {
+        channel: Channel(ours),
+        pid: child.id(),
+        version: String::new(),
+        takes_connections: false,
+        child: Some(child),
+    })
+}
+
+impl Successor {
+    /// The next message. One that declines is an error with its reason.
+    pub(super) fn hear(&self) -> io::Result<Message> {
+        match self.channel.receive()?.message {
+            Message::Declined { reason } => Err(io::Error::other(reason)),
+            message => Ok(message),
+        }
+    }
+
+    /// Ends the process, and says what became of it.
+    pub(super) fn explain(mut self, error: &io::Error) -> String {
+        use io::ErrorKind::{
+            BrokenPipe, ConnectionReset, Other, TimedOut, UnexpectedEof, WouldBlock,
+        };
+        match error.kind() {
+            WouldBlock | TimedOut => "the new process did not answer in time".into(),
+            Other => format!("the new process declined: {error}"),
+            UnexpectedEof | BrokenPipe | ConnectionReset => match (self.end(), self.hear()) {
+                (_, Err(last_words)) if last_words.kind() == Other => self.explain(&last_words),
+                (Some(status), _) => {
+                    format!("the new process ended before it took over ({status})")
+                }
+                (None, _) => "the new process ended before it took over".into(),
+            },
+            _ => format!("the handover failed: {}", describe(error)),
+        }
+    }
+
+    pub(super) fn release(&mut self) {
+        self.child = None;
+    }
+
+    fn end(&mut self) -> Option<std::process::ExitStatus> {
+        let mut child = self.child.take()?;
+        let _ = child.kill();
+        child.wait().ok()
+    }
+}
+
+impl Drop for Successor {
+    fn drop(&mut self) {
+        self.end();
+    }
+}
