@@ -155,6 +155,10 @@ fn a_setting_that_needs_a_restart_says_so_and_the_rest_applies() {
     lb.wait_log_with("restart needed", &[("setting", "admin.socket")]);
     assert_eq!(who(client(0), lb.address()), "b");
     assert_eq!(lb.status()["workers"], 1);
+
+    lb.reload(&format!("workers = 1\n{}", one_pool(UNCHECKED, &[&b])));
+    let warnings = lb.logged("restart needed");
+    assert_eq!(warnings.len(), 2, "going back to what runs needs none");
 }
 
 #[test]
