@@ -91,8 +91,8 @@ impl Ring {
     /// use ringlb::ring::{Node, Ring, Weight};
     ///
     /// fn fnv1a(bytes: &[u8]) -> u64 {
-    ///     let step = |hash, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
-    ///     bytes.iter().fold(0xcbf2_9ce4_8422_2325_u64, step)
+    ///     let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
+    ///     bytes.iter().fold(0xcbf2_9ce4_8422_2325, step)
     /// }
     ///
     /// let nodes = vec![Node::new("a", Weight::ONE), Node::new("b", Weight::whole(3))];
