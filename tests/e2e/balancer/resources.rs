@@ -44,16 +44,20 @@ fn clients_beyond_the_file_limit_wait_in_the_backlog_and_none_is_lost() {
     let a = Backend::named("a");
     let config = format!("workers = 2\n{}", one_pool(CHECKED_OFTEN, &[&a]));
     let lb = Balancer::with(&config).file_limit(128, 128).start();
-    let clients: Vec<_> = (0..120).map(|_| connect(lb.address())).collect();
-    assert!(clients[119].is_quiet_for(ms(300)));
+    let mut clients: Vec<_> = (0..120).map(|_| connect(lb.address())).collect();
+    lb.wait_log("out of resources");
     assert_eq!(
         lb.upstream("a")["health"],
         "up",
         "commands and probes still have descriptors"
     );
-    for stream in clients {
-        assert_eq!(stream.line(), "a");
-    }
+    // Each worker has a backlog of its own, so the order is open.
+    eventually("all are served", || {
+        for stream in clients.extract_if(.., |stream| !stream.is_quiet_for(ms(0))) {
+            assert_eq!(stream.line(), "a");
+        }
+        clients.is_empty()
+    });
 }
 
 #[test]

@@ -120,7 +120,7 @@ fn idle_timeout_holds_for_a_half_closed_connection_too() {
 
 #[test]
 fn timeouts_that_are_off_or_huge_close_nothing() {
-    for value in ["off", "100years"] {
+    for value in ["off", "365days"] {
         let names = [
             "idle_timeout",
             "half_close_timeout",
