@@ -192,6 +192,23 @@ fn one_family_failing_keeps_its_members_while_the_other_changes() {
 }
 
 #[test]
+fn an_address_that_is_the_balancers_own_listener_is_not_dialled() {
+    let (dns, machines) = (NameServer::start(), Machines::at(&IPS));
+    dns.set("app.test", &["127.0.0.1", IPS[0]]);
+    let port = machines.port();
+    let own = format!("'127.0.0.1:{port}'\nmax_connections = 20");
+    for upstream in [
+        format!("'app.test:{port}'"),
+        format!("{{ discover = 'app.test:{port}' }}"),
+    ] {
+        let config = resolving(dns.address(), NO_CHECKS, &upstream);
+        let lb = Balancer::start(&config.replace("\"127.0.0.1:0\"", &own));
+        assert_eq!(placement(&lb), [IPS[0]; 40]);
+        assert_eq!(lb.status()["listeners"][0]["connections_total"], 40);
+    }
+}
+
+#[test]
 fn srv_gives_names_weights_and_tiers() {
     let (dns, machines) = (NameServer::start(), Machines::at(&IPS));
     let (port, hosts) = (machines.port(), ["big.test", "small.test", "spare.test"]);

@@ -62,13 +62,13 @@ fn a_header_cut_at_any_byte_leaves_exactly_the_payload() {
         let clients: Vec<_> = (0..header.len()).map(start).collect();
         assert!(clients[header.len() - 1].1.is_quiet_for(ms(30)));
         for (cut, client) in clients {
-            client.send(&bytes[cut..]);
-            client.finish();
             let line = if names_client {
                 claimed.clone()
             } else {
                 own_line(&client)
             };
+            client.send(&bytes[cut..]);
+            client.finish();
             assert_eq!(
                 String::from_utf8_lossy(&client.rest()),
                 line + payload,

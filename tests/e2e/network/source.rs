@@ -59,6 +59,16 @@ fn transparent_without_the_capability_says_so() {
 
 #[test]
 #[ignore = "needs root and iproute2"]
+fn an_upstream_of_a_family_that_the_machine_lacks_is_down() {
+    let host = Namespace::new();
+    host.sysctl("net.ipv6.conf.lo.disable_ipv6", "1");
+    let config = pool_of("", "{ address = '[::1]:80', name = 'a' }");
+    let lb = host.enter(|| Balancer::start(&config));
+    assert_eq!(verdict(&lb, "a"), "no local address to connect from");
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
 fn each_upstream_has_the_whole_port_range_and_none_is_blamed_when_it_runs_out() {
     const PORTS: usize = 10;
     let host = Namespace::new();
