@@ -204,7 +204,7 @@ pub fn compare_workers(plan: &Plan) -> Result<()> {
     println!(
         "## Two workers against one\n\n\
          Both balancers and their loads run at once under SCHED_BATCH. On one CPU the figures \
-         repeat, but leave out contention between CPUs; on two they include it, with its noise. \
+         are steadier, but leave out contention between CPUs; on two they include it. \
          The share is of the workers' CPU time.\n"
     );
     print_table(&table);
