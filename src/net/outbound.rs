@@ -38,9 +38,22 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
         }
     };
     match socket.connect(&address) {
-        Err(error) if Errno::from_io_error(&error) != Some(Errno::INPROGRESS) => Err(error),
-        _ => Ok(socket),
+        Ok(()) => Ok(socket),
+        Err(error) => match Errno::from_io_error(&error) {
+            Some(Errno::INPROGRESS) => Ok(socket),
+            Some(Errno::ADDRNOTAVAIL) if lacks_address_for(&address) => {
+                Err(Errno::NETUNREACH.into())
+            }
+            _ => Err(error),
+        },
     }
+}
+
+/// Tells a machine without IPv6, say, from one without a free port; the error is the same.
+/// Connecting a datagram socket picks a route and sends nothing.
+fn lacks_address_for(to: &SockAddr) -> bool {
+    let routed = Socket::new(to.domain(), Type::DGRAM, None).and_then(|socket| socket.connect(to));
+    routed.is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
 }
 
 /// Waits for the outcome of [`begin`].
@@ -73,7 +86,15 @@ fn bind_origin(socket: &Socket, origin: Origin, to: &SocketAddr) -> io::Result<(
     }
     #[cfg(target_os = "linux")]
     super::raw::defer_port_choice(socket)?;
-    socket.bind(&SocketAddr::new(ip, 0).into())
+    socket
+        .bind(&SocketAddr::new(ip, 0).into())
+        .map_err(|error| match error.kind() {
+            io::ErrorKind::AddrNotAvailable => io::Error::new(
+                io::ErrorKind::Unsupported,
+                format!("this machine does not hold the source address {ip}"),
+            ),
+            _ => error,
+        })
 }
 
 /// Lets `socket` bind to an address such as `ip` that belongs to another machine.

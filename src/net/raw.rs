@@ -21,7 +21,10 @@ where
 
 /// [`register`], for reading and writing.
 pub fn watch(socket: Socket) -> io::Result<AsyncFd<Socket>> {
-    register(socket, Interest::READABLE | Interest::WRITABLE)
+    let interest = Interest::READABLE | Interest::WRITABLE;
+    #[cfg(target_os = "linux")]
+    let interest = interest | Interest::PRIORITY;
+    register(socket, interest)
 }
 
 /// Leaves the choice of a port to `connect`, so that each upstream has the whole port range.

@@ -1,6 +1,7 @@
 //! Reading, writing and ending a connected, non-blocking socket.
 
 use std::io;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::io::{Errno, Result};
@@ -36,6 +37,32 @@ pub async fn when_readable<T>(
             outcome => return Ok(outcome?),
         }
     }
+}
+
+/// Whether TCP urgent data may have arrived. A read stops short at it, and a splice altogether.
+pub fn may_hold_urgent(socket: &AsyncFd<Socket>) -> bool {
+    #[cfg(target_os = "linux")]
+    return socket
+        .try_io(tokio::io::Interest::PRIORITY, |_| Ok(()))
+        .is_ok();
+    #[cfg(not(target_os = "linux"))]
+    true
+}
+
+/// Returns once the peer can take no more: it has reset, or closed a Unix socket.
+pub async fn abandoned(socket: &AsyncFd<Socket>) {
+    std::future::poll_fn(|cx| poll_abandoned(socket, cx)).await;
+}
+
+/// This clears write readiness, so the socket's next writer must try before it waits.
+pub fn poll_abandoned(socket: &AsyncFd<Socket>, cx: &mut Context<'_>) -> Poll<()> {
+    while let Ok(mut writable) = ready!(socket.poll_write_ready(cx)) {
+        if writable.ready().is_write_closed() {
+            break;
+        }
+        writable.clear_ready();
+    }
+    Poll::Ready(())
 }
 
 /// Makes closing `socket` send a reset. Does nothing to a Unix socket.

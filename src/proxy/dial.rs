@@ -15,14 +15,14 @@ use super::worker::Worker;
 use crate::config::{Endpoint, Source};
 use crate::net::outbound::{self, Origin};
 use crate::net::{inbound, raw, stream};
-use crate::pool::{ConnectFailure, Lease, Pick, Refusal, Shortage, UpstreamState};
+use crate::pool::{ConnectFailure, Lease, Pick, Pool, Refusal, Shortage, UpstreamState};
 use crate::ring::Key;
 use crate::wire::proxy::Addresses;
 use crate::wire::{postgres, proxy};
 
 const MOST_UPSTREAMS_TRIED: usize = 16;
-/// Between tries for a descriptor, which some other connection is about to free.
-const SHORTAGE_PAUSE: Duration = Duration::from_millis(25);
+/// Between tries for something that another connection is about to free.
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
 pub enum Dialed {
     Linked(Link),
@@ -61,9 +61,15 @@ pub async fn dial(worker: &Worker, caller: &mut Watched) -> Dialed {
         };
         if matches!(pick, Pick::Wait) {
             let limit = caller.pool.policy.queue_timeout;
-            pick = match within(limit, Box::pin(queue(worker, caller, &key, &tried))).await {
-                Some(pick) => pick,
-                None => return Dialed::Refused(Refusal::QueueTimeout),
+            let queued = Box::pin(queue(worker, &mut caller.pool, &key, &tried));
+            let gone = stream::abandoned(&caller.socket);
+            pick = tokio::select! {
+                biased;
+                () = gone => return Dialed::Refused(Refusal::ClientLeft),
+                pick = within(limit, queued) => match pick {
+                    Some(pick) => pick,
+                    None => return Dialed::Refused(Refusal::QueueTimeout),
+                },
             };
         }
         let (member, lease, displaced) = match pick {
@@ -117,33 +123,38 @@ pub async fn dial(worker: &Worker, caller: &mut Watched) -> Dialed {
         if timeouts >= pool.policy.attempts.get() || tried.len() >= MOST_UPSTREAMS_TRIED {
             return Dialed::Refused(Refusal::ConnectFailed);
         }
-        refresh(worker, caller);
+        refresh(worker, &mut caller.pool);
     }
 }
 
 /// Waits for a place, first come first served. Returns [`Pick::Wait`] only for a handover.
 async fn queue(
     worker: &Worker,
-    caller: &mut Watched,
+    pool: &mut Arc<Pool>,
     key: &Key,
     tried: &[Arc<UpstreamState>],
 ) -> Pick {
-    let state = caller.pool.state.clone();
+    let state = pool.state.clone();
     let waiter = state.gate.join_waiters();
-    let _head = state.turnstile.lock().await;
+    // One that has ruled upstreams out waits aside, or it would hold up those who can use them.
+    let head = match tried.is_empty() {
+        true => Some(state.turnstile.lock().await),
+        false => None,
+    };
     while !worker.is_handing_over() {
-        refresh(worker, caller);
-        match caller.pool.pick(key, tried) {
-            Pick::Wait => waiter.woken().await,
+        refresh(worker, pool);
+        match pool.pick(key, tried) {
+            Pick::Wait if head.is_some() => waiter.woken().await,
+            Pick::Wait => tokio::time::sleep(RETRY_PAUSE).await,
             pick => return pick,
         }
     }
     Pick::Wait
 }
 
-fn refresh(worker: &Worker, caller: &mut Watched) {
-    if let Some(pool) = worker.shared.snapshot.load().pool(&caller.pool.state.name) {
-        caller.pool = pool.clone();
+fn refresh(worker: &Worker, pool: &mut Arc<Pool>) {
+    if let Some(latest) = worker.shared.snapshot.load().pool(&pool.state.name) {
+        *pool = latest.clone();
     }
 }
 
@@ -168,7 +179,7 @@ async fn attempt(
                 }
                 account::ran_out(&worker.shared, shortage);
                 starved = true;
-                tokio::time::sleep(SHORTAGE_PAUSE).await;
+                tokio::time::sleep(RETRY_PAUSE).await;
             } else if error.kind() == io::ErrorKind::Unsupported
                 || Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT)
             {

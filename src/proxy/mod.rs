@@ -6,6 +6,7 @@
 mod accept;
 mod account;
 mod caller;
+mod connection;
 mod dial;
 pub mod fault;
 mod hello_line;

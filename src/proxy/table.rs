@@ -8,23 +8,20 @@ use std::collections::HashSet;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use slab::Slab;
 use tokio::sync::Notify;
 use tokio::task::yield_now;
 
+use super::connection::Connection;
 use super::relay::{Halted, Relay, Step};
 use super::worker::Worker;
 use super::{Ledger, Parcel, account, fault};
 use crate::net::clock;
-use crate::pool::{Close, Moment, Pool, Snapshot, UpstreamState};
+use crate::pool::{Close, Moment, UpstreamState};
 
-/// Keepalive takes eight system calls to set up, which a shorter connection is spared.
-const KEEPALIVE_AGE_MILLIS: u64 = 500;
-/// How long what arrived before a reset may wait for the other peer to take it.
-const RESET_GRACE_MILLIS: u64 = 1000;
 /// Seats visited between chances for traffic to run.
 const STRIDE: usize = 256;
 
@@ -40,16 +37,6 @@ pub struct Table {
 pub struct Seat {
     index: u32,
     serial: u32,
-}
-
-struct Connection {
-    relay: Relay,
-    ledger: Ledger,
-    serial: u32,
-    task: Option<Waker>,
-    kept_alive: bool,
-    /// All that is left is for a peer to acknowledge its last bytes, for which no event comes.
-    flushing: bool,
 }
 
 impl Default for Table {
@@ -97,82 +84,6 @@ impl Table {
     }
 }
 
-impl Connection {
-    fn deadline(&self) -> (Moment, Close) {
-        let patience = self.ledger.patience;
-        let (quiet, reason) = match self.relay.failure() {
-            Some((reason, true)) => (patience.half_closed.min(patience.idle), reason),
-            Some((reason, false)) => (RESET_GRACE_MILLIS, reason),
-            None if self.relay.is_half_closed() && patience.half_closed <= patience.idle => {
-                (patience.half_closed, Close::HalfCloseTimeout)
-            }
-            None => (patience.idle, Close::IdleTimeout),
-        };
-        let since = self.ledger.last_active.plus_millis(clock::LAG_MILLIS);
-        (since.plus_millis(quiet), reason)
-    }
-
-    fn next_visit(&self, now: Moment) -> Moment {
-        let keepalive = match self.kept_alive {
-            true => Moment::NEVER,
-            false => self.ledger.client.arrived.plus_millis(KEEPALIVE_AGE_MILLIS),
-        };
-        // The longer a peer has stalled, the less often it is looked at.
-        let stalled = now
-            .since(self.ledger.last_active)
-            .min(Duration::from_secs(2));
-        let flush = if self.flushing {
-            now.plus(stalled / 2)
-        } else {
-            Moment::NEVER
-        };
-        self.deadline()
-            .0
-            .min(self.ledger.moves_at)
-            .min(keepalive)
-            .min(flush)
-    }
-
-    fn tend(&mut self, snapshot: &Snapshot, now: Moment) -> Option<Close> {
-        let (deadline, reason) = self.deadline();
-        if deadline <= now {
-            return Some(reason);
-        }
-        if self.ledger.moves_at <= now {
-            self.ledger.moves_at = Moment::NEVER;
-            let pool = snapshot.pool(&self.ledger.lease.upstream().pool.name);
-            let moves =
-                |pool: &Arc<Pool>| pool.policy.rebalance.is_some() && self.is_misplaced(pool);
-            if pool.is_some_and(moves) {
-                return Some(Close::Rebalanced);
-            }
-        }
-        if !self.kept_alive && self.ledger.client.arrived.plus_millis(KEEPALIVE_AGE_MILLIS) <= now {
-            self.kept_alive = true;
-            if let Some(quiet) = snapshot.keepalive {
-                self.relay.keep_alive(quiet);
-            }
-        }
-        if let Some(task) = self.task.as_ref().filter(|_| self.flushing) {
-            task.wake_by_ref();
-        }
-        None
-    }
-
-    /// Whether `rebalance` should close it.
-    fn is_misplaced(&self, pool: &Pool) -> bool {
-        let upstream = self.ledger.lease.upstream();
-        let stays = self.ledger.displaced
-            || upstream.pool.name != pool.state.name
-            || pool.is_draining(upstream);
-        let elsewhere = |owner: &crate::pool::Member| owner.name() != &upstream.name;
-        !stays
-            && pool
-                .owner(&self.ledger.client.key(pool))
-                .is_some_and(elsewhere)
-    }
-}
-
 /// Seats a connection, unless connections are going to another process.
 pub fn seat(worker: &Worker, relay: Relay, ledger: Ledger) -> Option<Seat> {
     if worker.is_handing_over() {
@@ -181,14 +92,7 @@ pub fn seat(worker: &Worker, relay: Relay, ledger: Ledger) -> Option<Seat> {
     }
     let table = &worker.table;
     let serial = table.issued.replace(table.issued.get().wrapping_add(1));
-    let connection = Connection {
-        relay,
-        ledger,
-        serial,
-        task: None,
-        kept_alive: false,
-        flushing: false,
-    };
+    let connection = Connection::new(relay, ledger, serial);
     table.visit_by(connection.next_visit(connection.ledger.last_active));
     let index = table.seats.borrow_mut().insert(connection) as u32;
     Some(Seat { index, serial })
@@ -232,7 +136,7 @@ fn poll_seat(worker: &Worker, seat: Seat, cx: &mut Context<'_>) -> Poll<bool> {
         connection.flushing = step == Step::Flushing;
         let now = clock::now();
         if work.progressed {
-            connection.ledger.last_active = now;
+            connection.note_activity(now);
         }
         if work.changed || connection.flushing {
             worker.table.visit_by(connection.next_visit(now));
@@ -307,8 +211,7 @@ pub async fn plan_moves(worker: &Worker, pool: &str, over: Duration) -> usize {
     };
     let (table, mut movers) = (&worker.table, Vec::new());
     let note = |seat, connection: &mut Connection| {
-        // One that already has its time keeps it, so frequent reloads cannot put it off for ever.
-        if connection.ledger.moves_at == Moment::NEVER && connection.is_misplaced(&pool) {
+        if connection.is_misplaced(&pool) {
             movers.push(seat);
         }
         None
@@ -323,8 +226,9 @@ pub async fn plan_moves(worker: &Worker, pool: &str, over: Duration) -> usize {
             .get_mut(seat.index as usize)
             .filter(|c| c.serial == seat.serial)
         {
-            connection.ledger.moves_at =
-                now.plus(over.mul_f64((rank as f64 + offset) / movers.len() as f64));
+            let turn = now.plus(over.mul_f64((rank as f64 + offset) / movers.len() as f64));
+            // An earlier time stands, so that frequent reloads cannot put it off for ever.
+            connection.ledger.moves_at = connection.ledger.moves_at.min(turn);
             table.visit_by(connection.ledger.moves_at);
         }
     }

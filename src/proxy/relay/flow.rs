@@ -48,6 +48,14 @@ pub enum Stop {
     SinkFailed(Errno),
 }
 
+/// What the source has left after one transfer.
+enum Rest {
+    Nothing,
+    /// The read was short, which saves the one that would say so.
+    NothingUnlessUrgent,
+    Unknown,
+}
+
 /// What one poll of a flow did.
 #[derive(Default)]
 pub struct Moved {
@@ -85,16 +93,19 @@ impl Flow {
             };
             let (from, to) = (source.get_ref(), sink.get_ref());
             moved.wanted_pipe |= self.bulk_credit > 0;
-            let pipe = (self.bulk_credit > 0)
+            let closing = readable.ready().is_read_closed();
+            let urgent = !closing && stream::may_hold_urgent(source);
+            let pipe = (self.bulk_credit > 0 && !urgent)
                 .then(|| scratch.pipes.take())
                 .flatten();
-            let drained = match pipe {
+            let rest = match pipe {
                 Some(pipe) => self.splice(from, to, pipe, scratch, moved),
-                None => self.copy(from, to, readable.ready().is_read_closed(), scratch, moved),
+                None => self.copy(from, to, closing, scratch, moved),
             };
-            match drained {
-                Ok(true) => readable.clear_ready(),
-                Ok(false) => {}
+            match rest {
+                Ok(Rest::Nothing) => readable.clear_ready(),
+                Ok(Rest::NothingUnlessUrgent) if !urgent => readable.clear_ready(),
+                Ok(_) => {}
                 Err(stop) => return Poll::Ready(stop),
             }
         }
@@ -118,15 +129,8 @@ impl Flow {
                     }
                 }
                 // Only a write that would block has the kernel report when there is room again,
-                // so each wait starts with one.
-                Err(Errno::AGAIN) => loop {
-                    let writable = ready!(sink.poll_write_ready(cx));
-                    let mut writable = writable.map_err(|_| Errno::CANCELED)?;
-                    writable.clear_ready();
-                    if writable.ready().is_write_closed() {
-                        break;
-                    }
-                },
+                // so each wait starts with one. Room, like failure, wakes the task.
+                Err(Errno::AGAIN) => ready!(stream::poll_abandoned(sink, cx)),
                 // A splice that is cut short by a reset swallows the error that would say so.
                 Err(Errno::PIPE)
                     if matches!(**held, Held::Piped { .. })
@@ -140,7 +144,7 @@ impl Flow {
         Poll::Ready(Ok(()))
     }
 
-    /// One read and one write. Returns whether the source has nothing more for now.
+    /// One read and one write.
     fn copy(
         &mut self,
         from: &Socket,
@@ -148,18 +152,17 @@ impl Flow {
         closing: bool,
         scratch: &mut Scratch,
         moved: &mut Moved,
-    ) -> Result<bool, Stop> {
+    ) -> Result<Rest, Stop> {
         let buffer = &mut scratch.buffer[..];
         let mut count = match stream::receive(from, buffer) {
             Ok(0) => return Err(Stop::SourceEnded),
             Ok(count) => count,
-            Err(Errno::AGAIN) => return Ok(true),
+            Err(Errno::AGAIN) => return Ok(Rest::Nothing),
             Err(error) => return Err(Stop::SourceFailed(error)),
         };
-        // A short read has emptied the socket, which saves the read that would say so.
-        let drained = count < buffer.len();
+        let short = count < buffer.len();
         let mut end = None;
-        if drained && closing {
+        if short && closing {
             match stream::receive(from, &mut buffer[count..]) {
                 Ok(0) => end = Some(Stop::SourceEnded),
                 Ok(more) => count += more,
@@ -180,13 +183,14 @@ impl Flow {
         self.held = Held::bytes(buffer[sent..count].to_vec());
         match end {
             // The end will be read again once the rest is written.
-            Some(Stop::SourceEnded) if self.held.is_some() => Ok(false),
+            Some(Stop::SourceEnded) if self.held.is_some() => Ok(Rest::Unknown),
             Some(stop) => Err(stop),
-            None => Ok(drained),
+            None if short => Ok(Rest::NothingUnlessUrgent),
+            None => Ok(Rest::Unknown),
         }
     }
 
-    /// One splice in and one out. Returns whether the source has nothing more for now.
+    /// One splice in and one out.
     fn splice(
         &mut self,
         from: &Socket,
@@ -194,17 +198,17 @@ impl Flow {
         pipe: PooledPipe,
         scratch: &mut Scratch,
         moved: &mut Moved,
-    ) -> Result<bool, Stop> {
+    ) -> Result<Rest, Stop> {
         let count = match pipe.pipe.fill(from, SPLICE_BYTES) {
             Ok(count @ 1..) => count,
             nothing => {
                 scratch.pipes.put_back(pipe);
                 return match nothing {
-                    Err(Errno::AGAIN) => Ok(true),
+                    Err(Errno::AGAIN) => Ok(Rest::Nothing),
                     // Urgent data also makes a splice return 0, so a read decides on the end.
                     Ok(_) | Err(Errno::INVAL | Errno::NOSYS | Errno::PERM) => {
                         self.bulk_credit = 0;
-                        Ok(false)
+                        Ok(Rest::Unknown)
                     }
                     Err(error) => Err(Stop::SourceFailed(error)),
                 };
@@ -221,7 +225,7 @@ impl Flow {
             _ => self.held = Some(Box::new(Held::Piped { pipe, left })),
         }
         // A pipe can run out of slots at any count of bytes, so a short splice proves nothing.
-        Ok(false)
+        Ok(Rest::Unknown)
     }
 
     fn note(&mut self, count: usize, moved: &mut Moved) {

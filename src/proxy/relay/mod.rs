@@ -159,17 +159,13 @@ impl Relay {
             return;
         }
         let socket = &self.sockets[side];
-        while let Poll::Ready(Ok(mut ready)) = socket.poll_write_ready(cx) {
-            if ready.ready().is_write_closed() {
-                if let Ok(Some(error)) = socket.get_ref().take_error() {
-                    self.fail(
-                        side,
-                        Errno::from_io_error(&error).unwrap_or(Errno::CONNRESET),
-                    );
-                }
-                return;
-            }
-            ready.clear_ready();
+        if stream::poll_abandoned(socket, cx).is_ready()
+            && let Ok(Some(error)) = socket.get_ref().take_error()
+        {
+            self.fail(
+                side,
+                Errno::from_io_error(&error).unwrap_or(Errno::CONNRESET),
+            );
         }
     }
 
@@ -210,6 +206,14 @@ impl Relay {
             RESET_BY[failed],
             self.faults[failed] == Some(Fault::AfterEnd),
         ))
+    }
+
+    /// Bytes that the kernel still has to deliver to either peer.
+    pub fn undelivered(&self) -> usize {
+        self.sockets
+            .iter()
+            .map(|socket| raw::unacknowledged(socket.get_ref()))
+            .sum()
     }
 
     pub fn is_half_closed(&self) -> bool {
