@@ -190,15 +190,16 @@ fn bulk_arrives_whole_past_the_pipe_allowance_of_an_unprivileged_user() {
     use std::os::unix::fs::PermissionsExt;
 
     let backend = Backend::manual();
-    let launch = Balancer::with(&one_pool(UNCHECKED, &[&backend]));
+    let launch = Balancer::with(&format!(
+        "workers = 4\n{}",
+        one_pool(UNCHECKED, &[&backend])
+    ));
     let (binary, socket) = (launch.dir().join("ringlb"), launch.dir().join("control"));
     std::fs::copy(BINARY, &binary).unwrap();
     std::os::unix::fs::chown(launch.dir(), Some(64_123), None).unwrap();
     std::fs::set_permissions(launch.dir(), PermissionsExt::from_mode(0o700)).unwrap();
-    let runtime = launch.dir().to_owned();
     let lb = launch
         .binary(binary)
-        .env("XDG_RUNTIME_DIR", runtime)
         .args(["run", "--socket", socket.to_str().unwrap()])
         .wrapper([
             "setpriv",
@@ -219,9 +220,15 @@ fn bulk_arrives_whole_past_the_pipe_allowance_of_an_unprivileged_user() {
         transfer(server, client, seed, MIB);
         fill(server, seed)
     };
-    let lengths: Vec<_> = (0..).zip(&pairs).map(stall).collect();
-    // The last have the smallest pipes, and go first, while the allowance is still spent.
-    for (seed, (client, _)) in pairs.iter().enumerate().rev() {
+    let lengths: Vec<_> = thread::scope(|scope| {
+        let spawn = |pair| scope.spawn(move || stall(pair));
+        let stalling: Vec<_> = (0..).zip(&pairs).map(spawn).collect();
+        stalling
+            .into_iter()
+            .map(|one| one.join().unwrap())
+            .collect()
+    });
+    for (seed, (client, _)) in pairs.iter().enumerate() {
         Seeded::new(seed as u64)
             .read(client, lengths[seed])
             .unwrap();

@@ -132,34 +132,32 @@ fn a_flood_of_refusals_becomes_a_count() {
 fn traffic_flows_while_nobody_reads_the_log_and_dropped_lines_are_counted() {
     let a = Backend::named("a");
     let config = |settings| {
-        format!(
-            "log.connections = true\n{}",
-            one_pool(settings, &[&a]).replace("web", &"w".repeat(60))
-        )
+        let pool = one_pool(&format!("balance = 'sni'\n{settings}"), &[&a]);
+        format!("log.connections = true\n{pool}")
     };
     let lb = Balancer::start(&config(""));
     let address = lb.address();
+    let visit = |name: &[u8]| {
+        let stream = connect(address);
+        stream.send(Hello::named(name).bytes());
+        assert_eq!(stream.line(), "a");
+        stream.reset();
+    };
     lb.pause_log();
-    let mut made = 0;
+    let mut batches = 0..100;
     while lb.status()["dropped_log_lines"] == 0 {
-        assert!(made < 50_000, "the log's queue has no bound");
-        for n in made..made + 500 {
-            let stream = connect_from(client(n), address);
-            assert_eq!(stream.line(), "a");
-            stream.reset();
-        }
-        made += 500;
+        batches.next().expect("the log's queue has no bound");
+        // Escaped, this name makes a long line, and few of those fill the queue.
+        (0..250).for_each(|_| visit(&[1; 250]));
     }
     lb.save(&config("attempts = 2"));
     lb.run(["reload"]).success();
 
     lb.resume_log();
     eventually("lines are written again", || {
-        who(client(60_000), address);
-        let key = client(60_000).to_string();
-        lb.logged("connection closed")
-            .last()
-            .is_some_and(|line| line.has(&[("key", &key)]))
+        visit(b"again");
+        let last = lb.logged("connection closed").pop();
+        last.is_some_and(|line| line.has(&[("key", "again")]))
     });
 }
 

@@ -165,9 +165,11 @@ fn a_setting_that_needs_a_restart_says_so_and_the_rest_applies() {
 fn hundreds_of_reloads_cut_nothing_and_leave_nothing_behind() {
     let ([a, b, c], probed) = (three(), Backend::echo());
     let config = |round: usize| {
-        let weight = format!("weight = {}", round + 1);
-        let upstreams = [(&a, ""), (&b, &*weight), (&c, "")];
-        let web = pool_of("ring.points = 16", &upstreams[..2 + round % 2]);
+        let weight = |every| format!("weight = {}", round / every + 1);
+        // Estimating what a new ring moves is slow in a debug build, so most rounds change only
+        // the pool that hashes nothing.
+        let upstreams = [(&a, ""), (&b, &*weight(1)), (&c, "")];
+        let web = pool_of("balance = 'round-robin'", &upstreams[..2 + round % 2]);
         format!(
             "workers = 2\n{web}
              [[listener]]
@@ -176,7 +178,7 @@ fn hundreds_of_reloads_cut_nothing_and_leave_nothing_behind() {
              [pool.probed]
              health.interval = '100ms'
              upstreams = [{}]",
-            probed.upstream(&weight)
+            probed.upstream(&weight(20))
         )
     };
     let lb = Balancer::start(&config(0));
