@@ -5,7 +5,7 @@ mod checks_tls;
 mod debian;
 mod dns;
 mod guards;
-mod name_server;
+pub mod name_server;
 mod proxy_protocol;
 mod routes;
 mod source;
