@@ -37,6 +37,13 @@ pub fn bind(config: &Path, chosen: Option<&Path>) -> Result<(UnixListener, PathB
     let path = match chosen {
         Some(path) => path.to_owned(),
         None => {
+            // The one that runs already may have had another folder to choose.
+            let mut places = folders()
+                .into_iter()
+                .map(|f| f.join(file_name(config, "sock")));
+            if let Some(path) = places.find(|path| is_listening(path).unwrap_or(false)) {
+                return Err(BindError::InUse(path));
+            }
             let folder = own_folder().map_err(BindError::NoFolder)?;
             folder.join(file_name(config, "sock"))
         }

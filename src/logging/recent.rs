@@ -8,7 +8,7 @@ use super::Event;
 const KEPT: usize = 50;
 
 /// These come again for as long as their cause lasts, and would push everything else out.
-const RECURRING: [&str; 2] = ["clients refused", "out of resources"];
+const RECURRING: [&str; 3] = ["clients refused", "connect failed", "out of resources"];
 
 #[derive(Default)]
 pub(super) struct Recent(Mutex<VecDeque<Event>>);

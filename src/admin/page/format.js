@@ -6,7 +6,10 @@ export const number = (value) => grouped.format(value);
 
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 
-export const percent = (share) => (share ? `${(share * 100).toFixed(share < 0.00995 ? 2 : 1)}%` : "0%");
+export function percent(share) {
+  if (share < 0.00005) return share ? "<0.01%" : "0%";
+  return `${(share * 100).toFixed(share < 0.00995 ? 2 : 1)}%`;
+}
 
 export function bytes(count) {
   const units = ["B", "KiB", "MiB", "GiB", "TiB", "PiB"];

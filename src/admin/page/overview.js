@@ -3,9 +3,10 @@
 import { html, span, table } from "./dom.js";
 import { counted, duration, number, percent } from "./format.js";
 import { badge, byState, stateOf } from "./pool.js";
+import { FEW_HEIRS } from "./ring.js";
 
 const PROBLEMS_SHOWN = 4;
-const HEIRS_SHOWN = 4;
+const FALLBACKS_SHOWN = 3;
 
 const notice = (tone, title, ...body) =>
   html("section", { class: `card notice ${tone}` }, html("h2", {}, title), body);
@@ -56,7 +57,7 @@ function problem(upstream) {
 
 function heirs(all) {
   const named = (heir, at) => [at > 0 && ", ", html("b", {}, heir.upstream), ` +${percent(heir.share)}`];
-  if (all.length > HEIRS_SHOWN) return [" Its clients spread over many others, most to ", named(all[0]), "."];
+  if (all.length > FEW_HEIRS) return ` Its clients spread over the others; the largest gain is ${percent(all[0].share)}.`;
   return all.length > 0 && [" Its clients went to ", all.map(named), "."];
 }
 
@@ -88,6 +89,6 @@ export function listeners(status) {
 export function placement({ error, order }) {
   if (error) return span("bad", error);
   if (order.length === 0) return span("bad", "No upstream would take it.");
-  const next = order.slice(1, 1 + HEIRS_SHOWN).join(", then ");
+  const next = order.slice(1, 1 + FALLBACKS_SHOWN).join(", then ");
   return ["→ ", html("b", {}, order[0]), next && span("aside", `if that fails, ${next}`)];
 }

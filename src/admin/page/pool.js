@@ -2,7 +2,7 @@
 
 import { html, span, svg, table } from "./dom.js";
 import { bytes, duration, number, percent } from "./format.js";
-import { colourOf, ring } from "./ring.js";
+import { colourOf, inheritances, ring } from "./ring.js";
 import { trafficOf } from "./traffic.js";
 
 const FILTER_FROM = 10;
@@ -23,7 +23,7 @@ export const byState = (a, b) => STATES[stateOf(a)].rank - STATES[stateOf(b)].ra
 export const badge = (state) => span(`badge ${STATES[state].tone}`, `${STATES[state].sign} ${state}`);
 
 export function poolCard(pool, filter, chosen) {
-  const hasHeirs = pool.upstreams.some((upstream) => upstream.moved_to.length > 0);
+  const hasHeirs = inheritances(pool).length > 0;
   return html("section", { class: "card pool" },
     html("div", { class: "heading" },
       html("h2", {}, pool.name),

@@ -11,6 +11,12 @@ const MAX_CROSSES = 24;
 const SMALLEST_LABELLED = 0.05;
 const LABEL_CHARACTERS = 11;
 
+// A status names only the largest heirs, so a longer list than this may not be the whole of them.
+export const FEW_HEIRS = 4;
+
+export const inheritances = (pool) =>
+  pool.upstreams.flatMap(({ moved_to }) => (moved_to.length <= FEW_HEIRS ? moved_to : []));
+
 // Few upstreams get a colour each. Many get two shades, which only tell neighbours apart.
 export const colourOf = (index, count) => (count <= COLOURS ? `colour-${index}` : `shade-${index % 2}`);
 
@@ -26,14 +32,15 @@ export function ring(pool, chosen) {
   return svg("svg", { class: "ring", viewBox, role: "img", "aria-label": description },
     arc("track", 0, 1),
     slices.filter((slice) => slice.share > 0).map((slice) => drawSlice(slice, gap)),
-    down.length <= MAX_CROSSES && down.map((slice) => cross(slice, gap)),
+    down.length <= MAX_CROSSES && down.map((slice) => cross(slice, gap, labelled ? 1 : 0.7)),
     svg("text", { class: count > 999 ? "count long" : "count", y: 4 }, `${up}/${count}`),
     svg("text", { class: "caption", y: 24 }, "up"));
 }
 
-function slicesOf({ upstreams }, chosen) {
+function slicesOf(pool, chosen) {
+  const { upstreams } = pool;
   const inherited = new Map();
-  for (const { upstream, share } of upstreams.flatMap((each) => each.moved_to)) {
+  for (const { upstream, share } of inheritances(pool)) {
     inherited.set(upstream, (inherited.get(upstream) ?? 0) + share);
   }
   const runLength = Math.ceil(upstreams.length / MAX_SLICES);
@@ -70,9 +77,10 @@ function drawSlice({ name, colour, chosen, inherited, start, share }, gap) {
 }
 
 // One that is down has no slice, so its place between its neighbours is marked.
-function cross({ name, start }, gap) {
+function cross({ name, start }, gap, scale) {
   const degrees = (start - gap / 2) * 360;
-  return svg("g", { class: "cross", transform: `rotate(${degrees}) translate(0 ${-RADIUS}) rotate(${-degrees})` },
+  const transform = `rotate(${degrees}) translate(0 ${-RADIUS}) rotate(${-degrees}) scale(${scale})`;
+  return svg("g", { class: "cross", transform },
     svg("title", {}, `${name}: down`),
     svg("circle", { r: 8.5 }),
     svg("path", { d: "M-3-3l6 6m0-6l-6 6" }));

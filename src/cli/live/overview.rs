@@ -7,12 +7,15 @@ use tracing::Level;
 use super::text::Column::{Number, Text};
 use super::text::{Paint, Tone, bytes, connections, duration, percent, table};
 use crate::admin::Report;
-use crate::control::status::{HealthStatus, ListenerStatus, Phase, PoolStatus, UpstreamStatus};
+use crate::control::status::{
+    HealthStatus, Heir, ListenerStatus, Phase, PoolStatus, UpstreamStatus,
+};
 use crate::logging::Event;
 
 /// For each pool. Its table has the rest.
 const PROBLEMS_SHOWN: usize = 5;
-const HEIRS_SHOWN: usize = 4;
+/// A status names only the largest heirs, so a longer list may not be the whole of them.
+const FEW_HEIRS: usize = 4;
 const EVENTS_SHOWN: usize = 5;
 const EVENT_CHARACTERS: usize = 160;
 
@@ -144,15 +147,16 @@ fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
 }
 
 fn heirs(upstream: &UpstreamStatus) -> Option<String> {
-    let shown = upstream.moved_to.iter().take(HEIRS_SHOWN);
-    let shown =
-        Vec::from_iter(shown.map(|heir| format!("{} +{}", heir.upstream, percent(heir.share))));
-    let others = if upstream.moved_to.len() > HEIRS_SHOWN {
-        " and others"
-    } else {
-        ""
-    };
-    (!shown.is_empty()).then(|| format!("its clients went to {}{others}", shown.join(", ")))
+    let heirs = &upstream.moved_to;
+    let most = percent(heirs.first()?.share);
+    if heirs.len() > FEW_HEIRS {
+        return Some(format!(
+            "its clients spread over the others; the largest gain is {most}"
+        ));
+    }
+    let named = |heir: &Heir| format!("{} +{}", heir.upstream, percent(heir.share));
+    let named = Vec::from_iter(heirs.iter().map(named));
+    Some(format!("its clients went to {}", named.join(", ")))
 }
 
 /// The worst first.

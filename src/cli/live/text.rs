@@ -74,6 +74,7 @@ pub fn connections(count: u64) -> String {
 pub fn percent(share: f64) -> String {
     match share * 100.0 {
         0.0 => "0%".into(),
+        ..0.005 => "<0.01%".into(),
         small if small < 0.995 => format!("{small:.2}%"),
         percent => format!("{percent:.1}%"),
     }
@@ -115,7 +116,10 @@ mod tests {
             [-1.0, 59.9, 3600.0, 9e4].map(duration),
             ["0s", "59s", "1h 0m", "1d 1h"]
         );
-        assert_eq!([0.0, 0.0033, 1.0].map(percent), ["0%", "0.33%", "100.0%"]);
+        assert_eq!(
+            [0.0, 1e-5, 0.0033, 1.0].map(percent),
+            ["0%", "<0.01%", "0.33%", "100.0%"]
+        );
     }
 
     #[test]
