@@ -1,10 +1,11 @@
 //! The control task's state and its loop.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
+use std::num::NonZeroUsize;
 use std::os::unix::net::UnixListener;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::signal::unix::Signal;
 use tokio::sync::{Semaphore, mpsc};
@@ -31,10 +32,13 @@ use crate::proxy::{self, Command, Shared, fault};
 const TICK: Duration = Duration::from_secs(1);
 /// Events taken before a swap. Many upstreams failing at once make a few swaps, not one each.
 const BATCH: usize = 20_000;
+/// After a swap that was slow to build, events gather for up to this long.
+const LONGEST_REST: Duration = Duration::from_millis(100);
 
 pub struct Balancer {
     pub options: Options,
     pub config: Config,
+    pub at_start: FixedSettings,
     pub life: Life,
     pub shared: Arc<Shared>,
     pub rosters: BTreeMap<String, Roster>,
@@ -61,6 +65,12 @@ pub struct Balancer {
     pub upgrade: Upgrade,
 }
 
+/// What a reload cannot change, as the file had it at start.
+pub struct FixedSettings {
+    pub workers: Option<NonZeroUsize>,
+    pub socket: Option<PathBuf>,
+}
+
 pub struct ControlSocket {
     pub listener: UnixListener,
     pub path: PathBuf,
@@ -84,7 +94,15 @@ impl Balancer {
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut events = Vec::new();
         loop {
+            let began = Instant::now();
             self.publish().await?;
+            let rest = (began.elapsed() * 8).min(LONGEST_REST);
+            let gathered = async {
+                if rest >= Duration::from_millis(1) {
+                    sleep(rest).await;
+                }
+                inputs.events.recv_many(&mut events, BATCH).await
+            };
             if self.advance().await? {
                 return Ok(());
             }
@@ -96,7 +114,7 @@ impl Balancer {
                 _ = inputs.hangup.recv() => self.force_reload(None).await?,
                 _ = inputs.upgrade.recv() => self.begin_upgrade(None),
                 Some(request) = inputs.requests.recv() => self.answer(request).await?,
-                _ = inputs.events.recv_many(&mut events, BATCH) => {
+                _ = gathered => {
                     for event in std::mem::take(&mut events) {
                         self.take(event).await?;
                     }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::dns::Found;
 use super::lookups::Answers;
 use crate::config::{self, Endpoint, MAX_UPSTREAMS, Target, Upstream};
+use crate::net::own::OwnAddresses;
 use crate::pool::{Health, Member, Moment, PoolState, Ramp, Tier};
 use crate::ring::Weight;
 
@@ -14,6 +15,7 @@ pub fn list(
     pool: &config::Pool,
     state: &Arc<PoolState>,
     answers: &Answers,
+    own: &OwnAddresses,
     previous: &[Member],
     now: Moment,
 ) -> Vec<Member> {
@@ -58,12 +60,14 @@ pub fn list(
             Target::Lookup(query) if query.discovers() => {
                 for found in answers.get(query).into_iter().flatten().flatten() {
                     if names.len() < MAX_UPSTREAMS && names.insert(&found.name) {
-                        members.push(locate(newcomer(upstream, &found.name), found));
+                        members.push(locate(newcomer(upstream, &found.name), found, own));
                     }
                 }
             }
             Target::Lookup(query) => members.push(match answers.get(query) {
-                Some(Ok(found)) => found.iter().fold(listed(), locate),
+                Some(Ok(found)) => found
+                    .iter()
+                    .fold(listed(), |member, found| locate(member, found, own)),
                 Some(Err(reason)) => Member {
                     health: Health::Down(format!("lookup failed: {reason}").into()),
                     ..listed()
@@ -102,8 +106,12 @@ fn discovers(upstream: &Upstream) -> bool {
     matches!(&upstream.target, Target::Lookup(query) if query.discovers())
 }
 
-fn locate(mut member: Member, found: &Found) -> Member {
-    member.endpoints = found.addresses.iter().copied().map(Endpoint::Tcp).collect();
+fn locate(mut member: Member, found: &Found, own: &OwnAddresses) -> Member {
+    let others = found
+        .addresses
+        .iter()
+        .filter(|address| !own.contains(address));
+    member.endpoints = others.copied().map(Endpoint::Tcp).collect();
     member.host = found.host.as_deref().map(Into::into);
     member.tier.priority = found.priority;
     if let Some(factor) = found.weight {
@@ -111,7 +119,10 @@ fn locate(mut member: Member, found: &Found) -> Member {
         member.weight = Weight::from_thousandths(scaled).min(Weight::whole(u16::MAX));
     }
     if member.endpoints.is_empty() {
-        member.health = Health::Down("lookup failed: it has no address".into());
+        member.health = Health::Down(match found.addresses.is_empty() {
+            true => "lookup failed: it has no address".into(),
+            false => "it is the balancer's own listener, which makes a loop".into(),
+        });
     }
     member
 }

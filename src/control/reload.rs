@@ -17,8 +17,9 @@ use super::sockets::{Bound, Role, Sockets};
 use super::status::Rejection;
 use super::upgrade::format::PoolRecord;
 use super::{Error, watch};
-use crate::config::{self, Config, Diagnostic, Source};
+use crate::config::{self, Config, Diagnostic, Endpoint, Source, Target, Upstream};
 use crate::logging;
+use crate::net::own::OwnAddresses;
 use crate::net::{clock, outbound};
 use crate::pool::Frontend;
 use crate::proxy::Command;
@@ -81,8 +82,14 @@ impl Balancer {
         let (old, new) = (&self.config, &prepared.config);
         let changes = config::changes(old, new);
         let fixed = [
-            ("workers", old.workers != new.workers),
-            ("admin.socket", old.admin.socket != new.admin.socket),
+            (
+                "workers",
+                old.workers != new.workers && new.workers != self.at_start.workers,
+            ),
+            (
+                "admin.socket",
+                old.admin.socket != new.admin.socket && new.admin.socket != self.at_start.socket,
+            ),
         ];
         let pair = |(name, roster): (&String, &Roster)| {
             (
@@ -137,6 +144,7 @@ impl Balancer {
         if let Some(demo) = &mut self.options.demo {
             demo(&config).map_err(refuse)?;
         }
+        let own = Arc::new(OwnAddresses::new(&config.listeners));
         let mut rosters = BTreeMap::new();
         for pool in &config.pools {
             let past = match self.rosters.get(&pool.name) {
@@ -146,9 +154,11 @@ impl Balancer {
                     .find(|record| record.name == pool.name)
                     .map_or(Past::Nothing, Past::Inherited),
             };
-            let roster = check_source(pool.policy.source).and_then(|()| {
-                Roster::draft(pool, past, &self.lookups.answers, &self.probe_permits)
-            });
+            let roster = check_source(pool.policy.source)
+                .and_then(|()| check_no_loop(pool, &own))
+                .and_then(|()| {
+                    Roster::draft(pool, past, &self.lookups.answers, &own, &self.probe_permits)
+                });
             let roster =
                 roster.map_err(|reason| refuse(format!("pool `{}`: {reason}", pool.name)))?;
             rosters.insert(pool.name.clone(), roster);
@@ -225,6 +235,19 @@ impl Balancer {
         self.narrator.say(move || info!(address, "listener closed"));
         Ok(())
     }
+}
+
+/// The parser refuses the loops that the text shows. This finds those that only the machine knows.
+fn check_no_loop(pool: &config::Pool, own: &OwnAddresses) -> Result<(), String> {
+    let loops = |upstream: &&Upstream| matches!(&upstream.target, Target::Fixed(Endpoint::Tcp(address)) if own.contains(address));
+    pool.upstreams
+        .iter()
+        .find(loops)
+        .map_or(Ok(()), |Upstream { name, .. }| {
+            Err(format!(
+                "`{name}` is the balancer's own listener, which makes a loop"
+            ))
+        })
 }
 
 /// Finds out now, not from each client, whether connections can come from where the file says.

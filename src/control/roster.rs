@@ -12,6 +12,7 @@ use super::upgrade::format::PoolRecord;
 use super::{Events, members};
 use crate::config::{self, Query};
 use crate::net::clock;
+use crate::net::own::OwnAddresses;
 use crate::pool::{Health, Member, Moment, Pool, PoolState};
 use crate::ring;
 
@@ -27,6 +28,7 @@ pub struct Roster {
     members: Vec<Member>,
     changed: bool,
     queries: HashSet<Query>,
+    own: Arc<OwnAddresses>,
     /// DNS has news for it.
     relist: bool,
     /// By name, so that a drain outlasts a discovered member's absence.
@@ -51,6 +53,7 @@ impl Roster {
         config: &config::Pool,
         past: Past,
         answers: &Answers,
+        own: &Arc<OwnAddresses>,
         permits: &Arc<Semaphore>,
     ) -> Result<Self, String> {
         let (now, old) = (
@@ -69,6 +72,7 @@ impl Roster {
             config,
             &state,
             answers,
+            own,
             old.map_or(&[], |old| &old.members),
             now,
         );
@@ -103,6 +107,7 @@ impl Roster {
             members,
             changed: false,
             queries,
+            own: own.clone(),
             relist: false,
             drained,
             prober,
@@ -171,7 +176,14 @@ impl Roster {
         }
         let relisted = std::mem::take(&mut self.relist);
         let mut members = match relisted {
-            true => members::list(&self.config, &self.pool.state, answers, &self.members, now),
+            true => members::list(
+                &self.config,
+                &self.pool.state,
+                answers,
+                &self.own,
+                &self.members,
+                now,
+            ),
             false => self.members.clone(),
         };
         prepare(&mut members, &self.config, &self.drained, now);

@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio_util::task::TaskTracker;
 use tracing::{debug, error, info};
 
-use super::balancer::{Balancer, ControlSocket, Inputs};
+use super::balancer::{Balancer, ControlSocket, FixedSettings, Inputs};
 use super::handle::Handle;
 use super::lifecycle::Life;
 use super::narrator::Narrator;
@@ -140,6 +140,10 @@ fn assemble(
     let mut balancer = Balancer {
         life: Life::Starting {
             until: clock::now().plus(first_round.unwrap_or_default()),
+        },
+        at_start: FixedSettings {
+            workers: config.workers,
+            socket: config.admin.socket.clone(),
         },
         config: config.clone(),
         options,

@@ -4,6 +4,7 @@ pub mod clock;
 pub mod files;
 pub mod inbound;
 pub mod outbound;
+pub mod own;
 pub mod pipe;
 pub mod raw;
 pub mod stream;

@@ -108,6 +108,6 @@ fn evict_oldest(worker: &Worker, snapshot: &Snapshot, scope: Option<ListenerId>)
     if let Some((since, holder, id)) = waits.min()
         && since.plus(HELLO_GRACE) <= clock::now()
     {
-        let _ = worker.shared.mailboxes[holder].send((Command::Evict(id), None));
+        let _ = worker.shared.mailboxes[holder].send((Command::Evict(id, since), None));
     }
 }

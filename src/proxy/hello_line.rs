@@ -36,8 +36,10 @@ impl HelloLine {
         let _ = evicted.await;
     }
 
-    pub fn evict_oldest(&self, listener: ListenerId) {
-        if let Some((ticket, _)) = self.oldest(listener) {
+    pub fn evict_oldest(&self, listener: ListenerId, waiting_since: Moment) {
+        if let Some((ticket, since)) = self.oldest(listener)
+            && since <= waiting_since
+        {
             self.waiting.borrow_mut().remove(&ticket);
         }
     }

@@ -30,7 +30,7 @@ pub use caller::{Caller, Client, Unserved};
 pub use relay::{Fault, Halted, HaltedSide, Stage};
 
 use crate::net::files::Budget;
-use crate::pool::{Gate, ListenerId, Shortage, Snapshot, Throttles, UpstreamState};
+use crate::pool::{Gate, ListenerId, Moment, Shortage, Snapshot, Throttles, UpstreamState};
 
 /// What all workers share.
 pub struct Shared {
@@ -47,8 +47,9 @@ pub enum Command {
     Listen(ListenerId, Vec<Arc<Socket>>),
     /// Stops accepting, after taking the clients that are already in the backlog.
     Unlisten(ListenerId),
-    /// Makes room by closing the client that has waited longest for its hello.
-    Evict(ListenerId),
+    /// Makes room by closing the client that has waited longest for its hello, if it has
+    /// waited since then. Several workers may ask for the same one.
+    Evict(ListenerId, Moment),
     /// Closes the pool's connections whose key has a new owner, spread over this time.
     Rebalance(String, Duration, mpsc::UnboundedSender<usize>),
     /// Closes the connections to these upstreams, which went down.

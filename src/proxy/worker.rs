@@ -121,7 +121,7 @@ async fn carry_out(worker: &Rc<Worker>, duties: &mut Duties, command: Command) {
                 accept::take_backlog(worker, id, &socket);
             }
         }
-        Command::Evict(id) => worker.hellos.evict_oldest(id),
+        Command::Evict(id, since) => worker.hellos.evict_oldest(id, since),
         Command::Rebalance(pool, over, counts) => {
             let _ = counts.send(table::plan_moves(worker, &pool, over).await);
         }
