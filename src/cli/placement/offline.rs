@@ -1,7 +1,7 @@
 //! Placement from the file alone, as the balancer would do it with every upstream healthy.
 
 use super::Failure;
-use crate::config::{self, Balance, Pool, Target, Upstream, WhenAllDown};
+use crate::config::{self, Balance, Pool, Target, Upstream};
 use crate::logging::printable;
 use crate::ring::{self, Key, Node, Ring, Weight};
 
@@ -50,9 +50,7 @@ impl<'a> Placer<'a> {
             return Err(Unanswerable::NoKeys(policy.balance));
         }
         let weighted = || pool.upstreams.iter().filter(|u| u.weight > Weight::ZERO);
-        let try_anyway = policy.when_all_down == WhenAllDown::Try
-            && weighted().all(|upstream| down.contains(&upstream.name));
-        let is_up = |upstream: &Upstream| try_anyway || !down.contains(&upstream.name);
+        let is_up = |upstream: &Upstream| !down.contains(&upstream.name);
         let tier = |backup: bool| {
             let node = |u: &Upstream| {
                 Node::new(&*u.name, u.weight).with_down(u.backup != backup || !is_up(u))

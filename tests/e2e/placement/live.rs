@@ -47,7 +47,6 @@ fn live_and_offline_answers_agree_in_every_tier() {
             ("--order", 70),
             ("--order --down=a", 70),
             ("--order --down=a --down=b", 70),
-            ("--order --down=a --down=b --down=y --down=z", 70),
         ] {
             let ask =
                 |flags: &str| lb.which(&Vec::from_iter(flags.split(' ')), (0..keys).map(client));
@@ -57,6 +56,9 @@ fn live_and_offline_answers_agree_in_every_tier() {
                 "{layout} {flags}"
             );
         }
+        let all_down = "which key --down=a --down=b --down=y --down=z";
+        let refusal = |line: &str| lb.run(line.split(' ')).failure(1);
+        assert_eq!(refusal(&format!("{all_down} --live")), refusal(all_down));
     }
 }
 

@@ -86,17 +86,11 @@ fn backups_come_last_and_own_keys_only_without_primaries() {
 }
 
 #[test]
-fn with_everything_down_the_pools_policy_decides() {
-    let all_down = "which --order key --down a --down b --down c";
-    assert_eq!(
-        three().run(all_down).success(),
-        three().run("which --order key").success()
-    );
-    let rejecting = Folder::new(&pool("web", "when_all_down = 'reject'", &["a", "b", "c"]));
-    assert_mentions(
-        &rejecting.run(all_down).failure(1),
-        &["no upstream of pool web"],
-    );
+fn an_upstream_that_is_taken_as_down_is_never_the_answer() {
+    let refusal = three()
+        .run("which key --down a --down b --down c")
+        .failure(1);
+    assert_mentions(&refusal, &["no upstream of pool web"]);
 }
 
 #[test]
