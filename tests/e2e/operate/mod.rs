@@ -9,7 +9,7 @@ mod logs;
 mod metrics;
 mod page;
 mod systemd;
-mod web;
+pub mod web;
 
 use std::path::{Path, PathBuf};
 
