@@ -9,7 +9,8 @@ use socket2::Socket;
 
 use super::channel::{Channel, Frame, invalid};
 use super::format::{ConnectionRecord, Message, Progress, SideRecord};
-use crate::pool::{Admission, Lease, ListenerState, Moment, PoolState};
+use crate::net::stream;
+use crate::pool::{Admission, Lease, ListenerState, Moment, PoolState, Refusal};
 use crate::proxy::{Caller, Client, Halted, HaltedSide, Ledger, Parcel, Shared, Unserved};
 use crate::ring::Key;
 
@@ -42,6 +43,17 @@ pub fn release(parcels: Vec<Parcel>) {
     for parcel in parcels {
         if let Parcel::Waiting(caller) = parcel {
             drop(caller.socket.into_inner());
+        }
+    }
+}
+
+/// Resets connections that no process will carry on, so that none passes for finished.
+pub fn abandon(parcels: Vec<Parcel>) {
+    for parcel in parcels {
+        if let Parcel::Relay(parts) = parcel {
+            for side in &parts.0.0 {
+                stream::reset_on_close(&side.socket);
+            }
         }
     }
 }
@@ -115,8 +127,8 @@ pub fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
     arrivals.ok_or_else(|| invalid("a connection came without its sockets or bytes"))
 }
 
-/// Gives each its places in this process. One whose listener, pool or upstream is no longer in the
-/// file runs to its end all the same.
+/// Gives each its places in this process. A relay whose listener, pool or upstream is no longer in
+/// the file runs to its end all the same. A client that waits for a pool that is gone is refused.
 pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<Parcel> {
     let snapshot = shared.snapshot.load_full();
     let frontends: HashMap<&str, _> = snapshot
@@ -150,6 +162,9 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<Parcel> {
             } => {
                 let (socket, early) = sides.next()?;
                 let socket = Unserved::new(socket);
+                if pool.is_none() {
+                    client.place.listener().refused.add(Refusal::NoRoute, 1);
+                }
                 Parcel::Waiting(Box::new(Caller {
                     socket,
                     client,

@@ -1,6 +1,7 @@
 //! The old process's side of a handover.
 
 use std::io;
+use std::net::Shutdown;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -23,6 +24,8 @@ use crate::proxy::{Command, Parcel};
 
 /// Connections stand still while this runs, so it is short.
 const TRANSFER_PATIENCE: Duration = Duration::from_secs(2);
+/// How long admin requests that were accepted before the handover may keep the old process.
+const REQUEST_PATIENCE: Duration = Duration::from_millis(500);
 
 /// What is left to do once the new process has taken over.
 pub struct Replaced {
@@ -32,6 +35,7 @@ pub struct Replaced {
     moved: u64,
     paused: Duration,
     until: Moment,
+    answers_until: Moment,
     reply: Option<Reply<Upgraded>>,
 }
 
@@ -87,6 +91,7 @@ impl Balancer {
             })
         });
         Ok(Launch {
+            is_first_process: !self.upgrade.is_successor,
             binary: self.upgrade.binary.clone()?,
             config: self.options.config.clone(),
             socket: self.options.socket.clone(),
@@ -165,13 +170,17 @@ impl Balancer {
         cargo::release(parcels);
         self.watcher = None;
         self.sockets = Default::default();
-        let until = self.drain_deadline();
+        let until = match successor.takes_connections {
+            true => self.drain_deadline().max(self.last_step_deadline()),
+            false => self.drain_deadline(),
+        };
         let mut replaced = Replaced {
             successor,
             stragglers,
             moved,
             paused,
             until,
+            answers_until: clock::now().plus(REQUEST_PATIENCE),
             reply,
         };
         if !replaced.successor.takes_connections {
@@ -179,6 +188,20 @@ impl Balancer {
         }
         self.life = Life::Replaced(Box::new(replaced));
         Ok(())
+    }
+
+    /// When every hello and connect that has a timeout will have ended.
+    fn last_step_deadline(&self) -> Moment {
+        let hellos = self.config.listeners.iter().filter_map(|l| l.hello_timeout);
+        let connects = self.config.pools.iter().filter_map(|pool| {
+            Some(
+                pool.policy
+                    .connect_timeout?
+                    .saturating_mul(pool.policy.attempts.get()),
+            )
+        });
+        let longest = hellos.chain(connects).max().unwrap_or_default();
+        clock::now().plus(longest).plus(TRANSFER_PATIENCE)
     }
 
     fn transfer(&self, successor: &Successor, parcels: &[Parcel]) -> io::Result<()> {
@@ -210,11 +233,16 @@ impl Balancer {
             }
             Err(error) => {
                 let (reason, connections) = (outbound::describe(&error), parcels.len());
+                // Nothing may follow half a frame.
+                let _ = replaced.successor.channel.0.shutdown(Shutdown::Write);
+                cargo::abandon(parcels);
                 self.narrator
                     .say(move || warn!(connections, reason, "connections not handed over"));
             }
         }
-        self.shared.gate.open() == 0 || replaced.until <= clock::now()
+        let (now, own_reply) = (clock::now(), usize::from(replaced.reply.is_some()));
+        let answered = self.handle.replies_owed.len() <= own_reply || replaced.answers_until <= now;
+        answered && (self.shared.gate.open() == 0 || replaced.until <= now)
     }
 
     pub fn take_leave(&self, mut replaced: Replaced) {
@@ -224,7 +252,17 @@ impl Balancer {
             });
             // It closes the channel once it has counted these, and is free for the next upgrade.
             let _ = done.and_then(|()| replaced.successor.hear());
-            self.report_success(&mut replaced, 0);
+            match replaced
+                .successor
+                .exit_status()
+                .filter(|end| !end.success())
+            {
+                Some(end) => self.report_failure(
+                    format!("the new process ended after it took over ({end})"),
+                    replaced.reply,
+                ),
+                None => self.report_success(&mut replaced, 0),
+            }
         }
     }
 

@@ -1,45 +1,28 @@
 //! Starting the new process, and seeing it as far as having accepted the config.
 
-use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::Arc;
 use std::time::Duration;
-use std::{env, fs};
+use std::{env, io};
 
 use socket2::Socket;
 
-use super::HANDOVER_VARIABLE;
 use super::channel::{Channel, invalid};
 use super::format::{FORMATS, Message, Offer};
+use super::{HANDOVER_VARIABLE, supervisor};
 use crate::net::outbound::describe;
 
+const HELLO_PATIENCE: Duration = Duration::from_secs(5);
 /// Enough to build the largest ring. Traffic flows meanwhile.
-const START_PATIENCE: Duration = Duration::from_secs(10);
-
-/// Parents that take the exit of their child for the end of the service.
-const SUPERVISORS: [&str; 8] = [
-    "catatonit",
-    "docker-init",
-    "dumb-init",
-    "runsv",
-    "s6-supervise",
-    "supervise",
-    "supervisord",
-    "tini",
-];
+const READY_PATIENCE: Duration = Duration::from_secs(30);
 
 /// The path that this process was started by, with symlinks left as they are, since an
-/// installation may swap one. Or why this process must not exit for a successor.
-pub fn installed_binary(is_successor: bool) -> Result<PathBuf, String> {
-    if !is_successor && let Some(obstacle) = obstacle() {
-        return Err(format!(
-            "{obstacle}, so its exit would stop the service; restart it instead"
-        ));
-    }
+/// installation may swap one.
+pub fn installed_binary() -> Result<PathBuf, String> {
     let name = PathBuf::from(env::args_os().next().unwrap_or_default());
     let runnable = |path: &PathBuf| {
         path.metadata()
@@ -55,23 +38,8 @@ pub fn installed_binary(is_successor: bool) -> Result<PathBuf, String> {
     path.map_err(|error| format!("the path of the binary is unknown: {}", describe(&error)))
 }
 
-fn obstacle() -> Option<String> {
-    let (pid, parent) = (std::process::id(), std::os::unix::process::parent_id());
-    if pid == 1 {
-        return Some("ringlb runs as PID 1".into());
-    }
-    let name = fs::read_to_string(format!("/proc/{parent}/comm")).unwrap_or_default();
-    let name = name.trim_end();
-    let notifies = env::var_os("NOTIFY_SOCKET").is_some();
-    if env::var("SYSTEMD_EXEC_PID") == Ok(pid.to_string()) && !notifies {
-        return Some("ringlb runs in a systemd unit that is not Type=notify".into());
-    }
-    // A system's init has children that merely lost their parent; a container's has its service.
-    let container_init = parent == 1 && !["", "systemd", "init"].contains(&name);
-    (container_init || SUPERVISORS.contains(&name)).then(|| format!("ringlb runs under `{name}`"))
-}
-
 pub struct Launch {
+    pub is_first_process: bool,
     pub binary: PathBuf,
     pub config: PathBuf,
     pub socket: Option<PathBuf>,
@@ -85,17 +53,23 @@ pub struct Successor {
     pub(super) pid: u32,
     pub(super) version: String,
     pub(super) takes_connections: bool,
-    child: Option<Child>,
+    child: Child,
+    released: bool,
 }
 
 impl Launch {
     /// Blocks until the new process is ready for the connections, or has failed.
     pub fn run(mut self) -> Result<Successor, String> {
+        if let Some(obstacle) = self.is_first_process.then(supervisor::obstacle).flatten() {
+            return Err(format!(
+                "{obstacle}, so its exit would stop the service; restart it instead"
+            ));
+        }
         let cannot = |error| format!("cannot run {}: {}", self.binary.display(), describe(&error));
         let mut successor =
             spawn(&self.binary, &self.config, self.socket.as_deref()).map_err(cannot)?;
         let mut converse = || {
-            successor.channel.set_patience(Some(START_PATIENCE))?;
+            successor.channel.set_patience(Some(HELLO_PATIENCE))?;
             let Message::Hello { version, formats } = successor.hear()? else {
                 return Err(invalid("a message came out of turn"));
             };
@@ -105,7 +79,7 @@ impl Launch {
                 .max();
             (successor.version, successor.takes_connections) =
                 (version, self.offer.format.is_some());
-            Ok(())
+            successor.channel.set_patience(Some(READY_PATIENCE))
         };
         let greeted = converse();
         self.offer.state.take_if(|_| !successor.takes_connections);
@@ -143,7 +117,8 @@ fn spawn(binary: &Path, config: &Path, socket: Option<&Path>) -> io::Result<Succ
         pid: child.id(),
         version: String::new(),
         takes_connections: false,
-        child: Some(child),
+        child,
+        released: false,
     })
 }
 
@@ -176,18 +151,24 @@ impl Successor {
     }
 
     pub(super) fn release(&mut self) {
-        self.child = None;
+        self.released = true;
     }
 
-    fn end(&mut self) -> Option<std::process::ExitStatus> {
-        let mut child = self.child.take()?;
-        let _ = child.kill();
-        child.wait().ok()
+    /// How it ended, if it has.
+    pub(super) fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.child.try_wait().ok().flatten()
+    }
+
+    fn end(&mut self) -> Option<ExitStatus> {
+        let _ = self.child.kill();
+        self.child.wait().ok()
     }
 }
 
 impl Drop for Successor {
     fn drop(&mut self) {
-        self.end();
+        if !self.released {
+            self.end();
+        }
     }
 }

@@ -6,6 +6,7 @@ mod channel;
 pub mod format;
 mod give;
 mod launch;
+mod supervisor;
 mod take;
 mod totals;
 
@@ -26,8 +27,10 @@ pub(super) struct Upgrade {
     pub count: u64,
     /// Log lines that earlier processes dropped.
     pub earlier_dropped_lines: AtomicU64,
-    /// Where the binary was found at start, or why an upgrade cannot work here.
+    /// Where the binary was found at start, or why that is unknown.
     binary: Result<PathBuf, String>,
+    /// The service has outlived one process already.
+    is_successor: bool,
     step: Step,
 }
 
@@ -44,7 +47,8 @@ impl Upgrade {
         Self {
             count: 0,
             earlier_dropped_lines: AtomicU64::new(0),
-            binary: launch::installed_binary(is_successor),
+            binary: launch::installed_binary(),
+            is_successor,
             step: Step::Idle,
         }
     }

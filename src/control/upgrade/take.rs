@@ -52,6 +52,12 @@ impl Predecessor {
         let (Message::Offer(offer), descriptors) = (frame.message, frame.descriptors) else {
             return Err(invalid("a message came out of turn"));
         };
+        if offer
+            .format
+            .is_some_and(|format| !FORMATS.contains(&format))
+        {
+            return Err(invalid("the old process chose an unknown handover format"));
+        }
         Ok(Some((Self(channel), Inheritance { offer, descriptors })))
     }
 
