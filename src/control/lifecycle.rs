@@ -39,8 +39,9 @@ impl Life {
     pub fn phase(&self) -> Phase {
         match self {
             Self::Starting { .. } => Phase::Starting,
-            Self::Running => Phase::Running,
-            Self::Lingering { .. } | Self::Draining { .. } | Self::Replaced(_) => Phase::Draining,
+            // The service goes on, so a late `/readyz` must not have a standby take over.
+            Self::Running | Self::Replaced(_) => Phase::Running,
+            Self::Lingering { .. } | Self::Draining { .. } => Phase::Draining,
         }
     }
 
@@ -114,7 +115,7 @@ impl Balancer {
 
     /// A first signal begins the drain, and a second one ends it.
     pub fn stop(&mut self) -> Result<(), Error> {
-        if self.life.phase() == Phase::Draining {
+        if !matches!(self.life, Life::Starting { .. } | Life::Running) {
             self.narrator.say(|| warn!("stopping at once"));
             return Err(Error::Reported);
         }
@@ -130,12 +131,19 @@ impl Balancer {
         Ok(())
     }
 
-    /// Whether the config, the drains or the process may change now.
+    /// A change made during an upgrade would be lost with this process.
+    pub fn check_not_upgrading(&self) -> Result<(), Declined> {
+        match self.upgrade.is_preparing() || matches!(self.life, Life::Replaced(_)) {
+            true => Err(Declined("an upgrade is under way".into())),
+            false => Ok(()),
+        }
+    }
+
+    /// Whether the config or the process may change now.
     pub fn check_changeable(&self) -> Result<(), Declined> {
         match self.life.phase() {
             Phase::Draining => Err(Declined("the balancer is stopping".into())),
-            _ if self.upgrade.is_preparing() => Err(Declined("an upgrade is under way".into())),
-            _ => Ok(()),
+            _ => self.check_not_upgrading(),
         }
     }
 

@@ -90,9 +90,7 @@ impl Balancer {
         upstream: &str,
         drained: bool,
     ) -> Result<Vec<String>, Declined> {
-        if self.upgrade.is_preparing() {
-            return Err(Declined("an upgrade is under way".into()));
-        }
+        self.check_not_upgrading()?;
         let pools = match pool {
             Some(_) => std::slice::from_ref(find_pool(snapshot, pool)?),
             None => &snapshot.pools,
