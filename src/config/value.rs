@@ -87,10 +87,9 @@ impl<'a> Value<'a> {
             ..
         } = self.key;
         match self.written {
-            None => default.map(Cow::from).ok_or_else(|| {
-                self.fault(format!("`{name}` is missing"))
-                    .help(format!("`{name}`: {about}"))
-            }),
+            None => default
+                .map(Cow::from)
+                .ok_or_else(|| self.fault(format!("`{name}` is missing")).help(*about)),
             Some(DeValue::String(text)) => {
                 check_encoding(text, self.span.clone())?;
                 Ok(text.as_ref().into())
@@ -118,7 +117,7 @@ impl<'a> Value<'a> {
         match trimmed(&text) {
             "" => Err(self
                 .fault(format!("`{}` is empty", self.key.name))
-                .help("fill it in, or leave it out")),
+                .help(self.key.about)),
             text => one_line(text, self.span.clone()),
         }
     }
