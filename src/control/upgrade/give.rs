@@ -251,7 +251,8 @@ impl Balancer {
                 totals: self.totals(),
             });
             // It closes the channel once it has counted these, and is free for the next upgrade.
-            let _ = done.and_then(|()| replaced.successor.hear());
+            let closed = done.and_then(|()| replaced.successor.hear());
+            let counted = closed.is_err_and(|end| end.kind() == io::ErrorKind::UnexpectedEof);
             match replaced
                 .successor
                 .exit_status()

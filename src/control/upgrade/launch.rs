@@ -154,9 +154,15 @@ impl Successor {
         self.released = true;
     }
 
-    /// How it ended, if it has.
-    pub(super) fn exit_status(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().ok().flatten()
+    /// How it failed, if it has. A process closes its sockets a moment before it has a status.
+    pub(super) fn crash(&mut self) -> Option<ExitStatus> {
+        for _ in 0..100 {
+            if let Some(status) = self.child.try_wait().ok()? {
+                return Some(status).filter(|status| !status.success());
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        None
     }
 
     fn end(&mut self) -> Option<ExitStatus> {
