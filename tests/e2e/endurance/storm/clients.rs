@@ -1,0 +1,85 @@
+//! The traffic.
+
+use std::io::{self, Write};
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::thread;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::Storm;
+use super::backend::Life;
+use super::script::{CLIENTS, Door, End, Script};
+use crate::support::*;
+
+#[derive(Default)]
+pub struct Outcomes {
+    pub connections: u64,
+    /// Those that clients checked. Backends check about as many.
+    pub bytes: u64,
+    pub failures: Vec<Failure>,
+}
+
+#[derive(Debug)]
+pub struct Failure {
+    pub script: Script,
+    pub during: Range<Duration>,
+    /// Whose banner it had read.
+    pub reached: Option<Life>,
+    pub error: io::Error,
+}
+
+/// One client's connections, one after another until the storm is over.
+pub fn keep_visiting(storm: &Storm, doors: [SocketAddr; 3], client: u64) -> Outcomes {
+    let mut outcomes = Outcomes::default();
+    let mut random = storm.random(client);
+    while storm.rages() {
+        thread::sleep(ms(random.u64(..300)));
+        let script = Script::new(storm.seed, outcomes.connections * CLIENTS + client);
+        let (began, mut reached) = (storm.now(), None);
+        outcomes.connections += 1;
+        match visit(&script, doors, &mut random, &mut reached) {
+            Ok(bytes) => outcomes.bytes += bytes as u64,
+            Err(error) => outcomes.failures.push(Failure {
+                script,
+                during: began..storm.now(),
+                reached,
+                error,
+            }),
+        }
+    }
+    outcomes
+}
+
+fn visit(
+    script: &Script,
+    [plain, hello, proxied]: [SocketAddr; 3],
+    random: &mut Rng,
+    reached: &mut Option<Life>,
+) -> io::Result<usize> {
+    let (door, mut opening) = match script.door {
+        Door::Plain | Door::PlainAndShy => (plain, Vec::new()),
+        Door::Hello => (hello, script.hello()),
+        Door::ProxyHeader => {
+            let header = format!("PROXY TCP4 {} 127.0.0.1 1 2\r\n", script.source());
+            (proxied, header.into())
+        }
+    };
+    opening.extend(format!("{}\n", script.number).bytes());
+    let (start, rest) = opening.split_at(random.usize(..=opening.len()));
+    let pause = ms(random.u64(..40));
+
+    let mut stream =
+        try_connect_from(script.sender(), door).expect("the balancer turned a client away");
+    if script.door == Door::PlainAndShy {
+        *reached = Some(Life::parse(&stream.try_line()?));
+    }
+    stream.write_all(start)?;
+    thread::sleep(pause);
+    stream.write_all(rest)?;
+    if reached.is_none() {
+        *reached = Some(Life::parse(&stream.try_line()?));
+    }
+    script.play(End::Client, &stream)
+}
