@@ -158,7 +158,12 @@ fn a_server_that_speaks_first_is_heard_although_another_listener_needs_a_hello()
 #[test]
 fn bytes_behind_urgent_data_are_not_held_back() {
     let relay = Relay::new("");
-    for (from, to) in relay.both_ways() {
+    // After bulk the flow is spliced, and otherwise copied.
+    let flows = [0, MIB]
+        .into_iter()
+        .flat_map(|earlier| relay.both_ways().map(move |ends| (ends, earlier)));
+    for ((from, to), earlier) in flows {
+        transfer(&from, &to, 1, earlier);
         socket2::SockRef::from(&to)
             .set_out_of_band_inline(true)
             .unwrap();

@@ -1,7 +1,7 @@
 //! Clients, and what either end does with a connection. Reads and writes time out.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpStream};
+use std::net::{IpAddr, Ipv4Addr, Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::time::Duration;
 
 use socket2::{Domain, Socket, Type};
@@ -16,9 +16,7 @@ pub fn client(n: usize) -> IpAddr {
 
 #[track_caller]
 pub fn connect(to: SocketAddr) -> TcpStream {
-    let stream = TcpStream::connect_timeout(&to, PATIENCE).expect("cannot connect");
-    prepare(&stream).unwrap();
-    stream
+    dial(None, to).expect("cannot connect")
 }
 
 #[track_caller]
@@ -26,17 +24,32 @@ pub fn connect_from(source: IpAddr, to: SocketAddr) -> TcpStream {
     try_connect_from(source, to).expect("cannot connect")
 }
 
-/// Fails only if the connection was never made. After a reset right behind the handshake, the
-/// first read finds the end.
+/// Fails only if the connection was never made. A reset right after it shows in the first read.
 pub fn try_connect_from(source: IpAddr, to: SocketAddr) -> io::Result<TcpStream> {
+    dial(Some(source), to)
+}
+
+fn dial(source: Option<IpAddr>, to: SocketAddr) -> io::Result<TcpStream> {
     let socket = Socket::new(Domain::for_address(to), Type::STREAM, None)?;
-    socket.bind(&SocketAddr::new(source, 0).into())?;
-    let stream = TcpStream::from(socket);
-    prepare(&stream)?;
-    match socket2::SockRef::from(&stream).connect(&to.into()) {
-        Err(error) if error.kind() != ErrorKind::ConnectionReset => Err(error),
-        _ => Ok(stream),
+    if let Some(source) = source {
+        socket.bind(&SocketAddr::new(source, 0).into())?;
     }
+    let stream = match socket.connect_timeout(&to.into(), PATIENCE) {
+        Ok(()) => socket.into(),
+        Err(error) if error.kind() == ErrorKind::ConnectionReset => reset_stream()?,
+        Err(error) => return Err(error),
+    };
+    prepare(&stream)?;
+    Ok(stream)
+}
+
+/// The kernel reports a reset once, and on a busy machine `connect` can be the call that hears
+/// of it. This stands in for such a connection, with the reset still to be read.
+fn reset_stream() -> io::Result<TcpStream> {
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let stream = TcpStream::connect(listener.local_addr()?)?;
+    listener.accept()?.0.reset();
+    Ok(stream)
 }
 
 pub(super) fn prepare(stream: &TcpStream) -> io::Result<()> {

@@ -85,7 +85,10 @@ fn prefixed(width: usize, body: &[u8]) -> Vec<u8> {
 
 /// The first flight of a real rustls client.
 pub fn rustls_hello(name: &str, alpn: &[&str]) -> Vec<u8> {
-    #[allow(deprecated, reason = "ring lacks post-quantum key exchange, which is not needed here")]
+    #[allow(
+        deprecated,
+        reason = "ring lacks post-quantum key exchange, which is not needed here"
+    )]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
     let mut config = rustls::ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
