@@ -103,13 +103,13 @@ ringlb is balancing {address} over built-in backends. In another terminal:
 1. Ask as twelve clients. Each reaches the same backend every time.{aliases}
      for i in $(seq 1 12); do printf "127.0.0.$i: "; curl -s --interface 127.0.0.$i http://{address}/; done
 
-2. In {file}, set the weight of {heavier} to 3, save, and repeat step 1.
-   Clients move to {heavier}, and none moves between the others.
-
-3. Stop backend {victim} and repeat step 1: only its clients move, and none fails.
+2. Stop backend {victim} and repeat step 1: only its clients move, and none fails.
      curl http://{address}/stop/{victim_in_url}
    Start it again, and in a few seconds they are back.
      curl http://{address}/start/{victim_in_url}
+
+3. In {file}, set the weight of {heavier} to 3, save, and repeat step 1.
+   Clients move to {heavier}, and none moves between the others.
 
 4. See who is up, and who has which share.
      {program} status{flags}{page}
