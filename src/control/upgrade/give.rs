@@ -253,11 +253,7 @@ impl Balancer {
             // It closes the channel once it has counted these, and is free for the next upgrade.
             let closed = done.and_then(|()| replaced.successor.hear());
             let counted = closed.is_err_and(|end| end.kind() == io::ErrorKind::UnexpectedEof);
-            match replaced
-                .successor
-                .exit_status()
-                .filter(|end| !end.success())
-            {
+            match (!counted).then(|| replaced.successor.crash()).flatten() {
                 Some(end) => self.report_failure(
                     format!("the new process ended after it took over ({end})"),
                     replaced.reply,
