@@ -340,7 +340,8 @@ fn a_damaged_hello_never_panics() {
         hello[place] = random.u8(..);
         let stream = site.connect();
         stream.send(&hello);
-        stream.finish();
+        // It may have been refused already.
+        let _ = stream.shutdown(std::net::Shutdown::Write);
         if stream.try_line().is_ok() {
             assert_eq!(stream.rest(), hello);
         }
