@@ -4,11 +4,10 @@ mod dialogue;
 mod tls;
 
 use std::io;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{Domain, Socket, Type};
+use socket2::Socket;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UnixStream};
 use tokio::task::JoinSet;
@@ -124,9 +123,6 @@ impl Probe {
         let attempt = async {
             let stream = match self.connect(&endpoint).await {
                 Ok(stream) => stream,
-                Err(error) if is_unavailable(&error) && self.lacks_own_address(&endpoint) => {
-                    return Verdict::Failed("no local address to connect from".to_owned());
-                }
                 Err(error) if outbound::is_local_fault(&error) => {
                     return Verdict::Inconclusive(outbound::describe(&error));
                 }
@@ -158,23 +154,6 @@ impl Probe {
         error.map_or(Ok(()), Err)?;
         stream.write_all(&header).await?;
         Ok(stream)
-    }
-
-    /// A connect fails alike when ports have run out, which will pass, and when this machine has
-    /// no address for it, as with IPv6 in many containers. Connecting a UDP socket, which sends
-    /// nothing and needs no TCP port, fails only in the second case.
-    fn lacks_own_address(&self, endpoint: &Endpoint) -> bool {
-        let &Endpoint::Tcp(address) = endpoint else {
-            return false;
-        };
-        let trial =
-            Socket::new(Domain::for_address(address), Type::DGRAM, None).and_then(|socket| {
-                if let Origin::Own(ip) = self.origin {
-                    socket.bind(&SocketAddr::new(ip, 0).into())?;
-                }
-                socket.connect(&address.into())
-            });
-        trial.is_err_and(|error| is_unavailable(&error))
     }
 
     /// Version 2 has LOCAL for checks. Version 1 gives the probe's own addresses, since not every
@@ -210,8 +189,4 @@ impl Probe {
         tokio::spawn(dialogue::take_leave(stream));
         outcome
     }
-}
-
-fn is_unavailable(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::AddrNotAvailable
 }

@@ -64,7 +64,7 @@ fn an_upstream_of_a_family_that_the_machine_lacks_is_down() {
     host.sysctl("net.ipv6.conf.lo.disable_ipv6", "1");
     let config = pool_of("", "{ address = '[::1]:80', name = 'a' }");
     let lb = host.enter(|| Balancer::start(&config));
-    assert_eq!(verdict(&lb, "a"), "no local address to connect from");
+    assert_eq!(verdict(&lb, "a"), "network is unreachable");
 }
 
 #[test]
