@@ -3,6 +3,7 @@
 
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
+use std::ops::Range;
 use std::sync::{Mutex, PoisonError};
 use std::thread;
 use std::time::Duration;
@@ -19,7 +20,7 @@ const CROWD: usize = 8000;
 /// On heap and stacks, touched or not. An allocation beyond it ends the process.
 const MEMORY_CAP: u64 = 192 * MIB;
 /// What the allocator may keep of a flood.
-const SPARE_MEMORY: u64 = 32 * MIB;
+const SPARE_MEMORY: u64 = 8 * MIB;
 const BY_NAME: &str = "routes = [{ sni = 'a.test', pool = 'web' }]";
 
 /// Runs one flood at a time, each with a process's descriptors and a namespace's ports to itself.
@@ -225,8 +226,8 @@ fn greeter() -> Port {
     port
 }
 
-/// One connection from each of `count` addresses, all of which must be served.
-fn burst(lb: &Balancer, count: usize) {
+/// One connection from each of these clients, all of which must be served.
+fn burst(lb: &Balancer, clients: Range<usize>) {
     const THREADS: usize = 8;
     let address = lb.address();
     let visit = move |n| {
@@ -236,7 +237,8 @@ fn burst(lb: &Balancer, count: usize) {
     };
     thread::scope(|scope| {
         for first in 0..THREADS {
-            scope.spawn(move || (first..count).step_by(THREADS).for_each(visit));
+            let share = clients.clone().skip(first).step_by(THREADS);
+            scope.spawn(move || share.for_each(visit));
         }
     });
 }
@@ -249,12 +251,14 @@ fn a_burst_from_100_000_addresses_is_served_and_the_guards_still_hold() {
         let guards = "pool = 'web'\nmax_connections_per_client = 1\nmax_rate_per_client = 100";
         let lb = capped("", guards, a.address()).start();
         let before = Footprint::at_rest(&lb);
-        let held = connect(lb.address());
-        assert_eq!(held.line(), "a");
-        burst(&lb, 100_000);
-        connect(lb.address()).expect_closed();
-        assert_eq!(refused(&lb.status(), "client-connections"), 1);
-        drop(held);
+        for round in 0..10 {
+            let greedy = client(100_000 + round);
+            let held = connect_from(greedy, lb.address());
+            assert_eq!(held.line(), "a");
+            burst(&lb, round * 10_000..(round + 1) * 10_000);
+            connect_from(greedy, lb.address()).expect_closed();
+        }
+        assert_eq!(refused(&lb.status(), "client-connections"), 10);
         expect_recovery(&lb, before);
         expect_short_log(&lb);
     });
@@ -269,7 +273,7 @@ fn a_log_that_nobody_reads_loses_counted_lines_and_no_client() {
         let lb = capped("log.connections = true", "pool = 'web'", a.address()).start();
         let before = Footprint::at_rest(&lb);
         lb.pause_log();
-        burst(&lb, CLIENTS);
+        burst(&lb, 0..CLIENTS);
         expect_no_spinning(&lb);
         expect_recovery(&lb, before);
         let dropped = lb.status()["dropped_log_lines"].as_u64().unwrap() as usize;

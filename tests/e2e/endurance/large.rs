@@ -34,18 +34,19 @@ fn under_traffic(lb: &Balancer, work: impl FnOnce() + Send) {
     });
 }
 
-/// Waits until the log has told of `count` upstreams, one by one or in sums.
-fn wait_until_told(lb: &Balancer, state: &str, count: usize) {
-    eventually(
-        &format!("the log tells of {count} that are {state}"),
-        || {
-            let sums = lb.logged(&format!("upstreams {state}"));
-            let summed = sums
-                .iter()
-                .map(|line| line.field("count").parse::<usize>().unwrap());
-            lb.logged(&format!("upstream {state}")).len() + summed.sum::<usize>() == count
-        },
-    );
+/// Does `change`, and gives the lines by which the log tells of `count` upstreams in a new state.
+fn told(lb: &Balancer, state: &str, count: usize, change: impl FnOnce()) -> Vec<Line> {
+    let earlier = lb.lines().len();
+    change();
+    let upstreams = |line: &Line| match line.message.strip_suffix(state) {
+        Some("upstream ") => 1,
+        Some("upstreams ") => line.field("count").parse().unwrap(),
+        _ => 0,
+    };
+    eventually_some(&format!("the log has {count} that are {state}"), || {
+        let lines = lb.lines().split_off(earlier);
+        (lines.iter().map(upstreams).sum::<usize>() == count).then_some(lines)
+    })
 }
 
 #[test]
@@ -55,7 +56,7 @@ fn a_reload_of_1000_upstreams_and_the_death_of_half_make_a_short_log() {
     let config = |weight| {
         pool_of(
             1000,
-            "health = { fall = 1, rise = 1, timeout = '2s' }",
+            "health = { fall = 1, rise = 1, interval = '3s', timeout = '3s' }",
             weight,
             &[&a, &b],
         )
@@ -70,15 +71,12 @@ fn a_reload_of_1000_upstreams_and_the_death_of_half_make_a_short_log() {
     eventually("all are up", || up() == 1000);
     under_traffic(&lb, || {
         lb.reload(&config(2));
-        b.stop();
-        wait_until_told(&lb, "down", 500);
+        let mut lines = told(&lb, "down", 500, || b.stop());
         assert_eq!(up(), 500);
-        b.start();
-        wait_until_told(&lb, "up", 500);
+        lines.extend(told(&lb, "up", 500, || b.start()));
+        assert!(lines.len() < 50, "{} lines", lines.len());
     });
-    let lines = lb.lines();
-    assert!(lines.len() < 100, "{} lines", lines.len());
-    for line in lines {
+    for line in lb.lines() {
         assert!(line.text.len() < 1000, "{}", line.text);
     }
 }

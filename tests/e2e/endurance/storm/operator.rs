@@ -113,8 +113,9 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
     )
 }
 
+/// Never whole, as the other weights are.
 fn mark(edition: u32) -> f64 {
-    f64::from(1000 + edition % 1000) / 1000.0
+    f64::from(1001 + edition % 999) / 1000.0
 }
 
 fn some_backends(random: &mut Rng) -> Vec<usize> {
