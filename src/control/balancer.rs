@@ -25,11 +25,12 @@ use super::upgrade::Upgrade;
 use super::watch::Watcher;
 use super::{Error, Event, Events, Options};
 use crate::config::Config;
-use crate::net::clock;
+use crate::net::{clock, raw};
 use crate::pool::{Frontend, Health, ListenerId, Moment, Pool, Snapshot};
 use crate::proxy::{self, Command, Shared, fault};
 
 const TICK: Duration = Duration::from_secs(1);
+const MEMORY_RELEASE: Duration = Duration::from_secs(5);
 /// Events taken before a swap. Many upstreams failing at once make a few swaps, not one each.
 const BATCH: usize = 20_000;
 /// After a swap that was slow to build, events gather for up to this long.
@@ -91,6 +92,7 @@ impl Balancer {
     pub async fn run(&mut self, inputs: &mut Inputs) -> Result<(), Error> {
         let heartbeat = self.systemd.heartbeat().unwrap_or(TICK);
         let mut tick = interval(heartbeat.clamp(Duration::from_millis(1), TICK));
+        let mut release = interval(MEMORY_RELEASE);
         tick.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut events = Vec::new();
         loop {
@@ -120,6 +122,7 @@ impl Balancer {
                     }
                 }
                 _ = tick.tick() => self.tick().await?,
+                _ = release.tick() => raw::release_free_memory(),
                 () = sleep(wake.since(clock::now()).clamp(Duration::from_millis(1), TICK)), if wake != Moment::NEVER => {}
             }
         }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use tracing::{info, warn};
 
 use super::{Events, Vital};
-use crate::pool::{Health, Heirs, Member, Pool};
+use crate::pool::{HEIRS_NAMED, Health, Heirs, Member, Pool};
 
 /// More lines than this in a window, about one pool or about DNS, become a count.
 const LINES: usize = 10;
@@ -104,6 +104,18 @@ struct Flood {
     healthy: String,
 }
 
+impl Flood {
+    fn after(lines: usize) -> Self {
+        Self {
+            began: Instant::now(),
+            lines,
+            held_back: Vec::new(),
+            reason: String::new(),
+            healthy: String::new(),
+        }
+    }
+}
+
 #[derive(Default)]
 struct Desk {
     floods: HashMap<Topic, Flood>,
@@ -112,13 +124,7 @@ struct Desk {
 impl Desk {
     /// Whether a line about `name` may be logged. If not, it goes into the window's summary.
     fn allows(&mut self, topic: Topic, name: &str, reason: &str, healthy: &str) -> bool {
-        let flood = self.floods.entry(topic).or_insert_with(|| Flood {
-            began: Instant::now(),
-            lines: 0,
-            held_back: Vec::new(),
-            reason: String::new(),
-            healthy: String::new(),
-        });
+        let flood = self.floods.entry(topic).or_insert_with(|| Flood::after(0));
         flood.lines += 1;
         if flood.lines > LINES {
             flood.held_back.push(name.to_owned());
@@ -128,10 +134,12 @@ impl Desk {
     }
 
     fn summarise(&mut self, older_than: Duration) {
-        for (topic, flood) in self
-            .floods
-            .extract_if(|_, flood| flood.began.elapsed() >= older_than)
-        {
+        let is_due = |_: &Topic, flood: &mut Flood| flood.began.elapsed() >= older_than;
+        for (topic, flood) in Vec::from_iter(self.floods.extract_if(is_due)) {
+            // Single lines resume only after a quiet window.
+            if !flood.held_back.is_empty() {
+                self.floods.insert(topic.clone(), Flood::after(LINES));
+            }
             let Flood {
                 reason, healthy, ..
             } = flood;
@@ -174,7 +182,7 @@ impl Desk {
                 (_, Health::Down(reason)) if allows(Topic::Down, reason) => {
                     let heirs =
                         heirs.get_or_insert_with(|| after.heirs_since(before.unwrap_or(after)));
-                    let moved = describe_heirs(heirs, member);
+                    let moved = describe_heirs(heirs, member, after);
                     warn!(
                         pool,
                         upstream,
@@ -245,16 +253,24 @@ pub fn some_of(items: &[impl ToString], separator: &str) -> String {
     shown.join(separator)
 }
 
-fn describe_heirs(heirs: &Heirs, member: &Member) -> String {
+fn describe_heirs(heirs: &Heirs, member: &Member, pool: &Pool) -> String {
+    let serving = pool.members.iter().filter(|m| m.is_serving()).count();
     let Some(heirs) = heirs.get(member.name()) else {
         return "none".into();
     };
+    // In a large pool the first few would be no more heirs than the rest.
+    if heirs.len() == HEIRS_NAMED && heirs.iter().all(|(_, share)| *share < 0.01) {
+        return "spread over the others".into();
+    }
     let gain = |(name, share): &(Arc<str>, f64)| match share * 100.0 {
         percent @ 1.0.. => format!("{name} +{percent:.0}%"),
-        percent @ 0.01.. => format!("{name} +{percent:.2}%"),
-        _ => format!("{name} +<0.01%"),
+        percent => format!("{name} +{percent:.2}%"),
     };
-    heirs.iter().map(gain).collect::<Vec<_>>().join(", ")
+    let named = heirs.iter().map(gain).collect::<Vec<_>>().join(", ");
+    match heirs.len() == HEIRS_NAMED && serving > HEIRS_NAMED {
+        true => named + ", and others",
+        false => named,
+    }
 }
 
 /// To the second, unless it is shorter.

@@ -28,7 +28,7 @@ pub use moment::Moment;
 pub use pick::Pick;
 pub use placement::Pool;
 pub use state::{ConnectFailure, ConnectTimes, Lease, PoolState, UpstreamState};
-pub use survey::Heirs;
+pub use survey::{HEIRS_NAMED, Heirs};
 
 use crate::config::Timeout;
 

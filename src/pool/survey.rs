@@ -9,7 +9,7 @@ use crate::ring::{Layout, Ring, Weight};
 
 /// Keys hashed for an estimate.
 const SAMPLES: u32 = 10_000;
-const HEIRS_NAMED: usize = 5;
+pub const HEIRS_NAMED: usize = 5;
 /// From this many points on, the default layout is closer to its weights than a sample would be.
 const EVEN_POINTS: u32 = 128;
 
