@@ -59,14 +59,11 @@ pub fn unacknowledged(socket: &Socket) -> usize {
     usize::try_from(count).unwrap_or(0)
 }
 
-/// Gives free pages back to the system. By itself glibc only shrinks a heap from its end, so one
-/// survivor of a flood would keep all of the flood's memory resident.
+/// Gives the calling thread's free pages back to the system. By itself the allocator does so only
+/// while it is busy, so a flood's memory would stay resident through the calm after it.
 pub fn release_free_memory() {
-    // SAFETY: it has no preconditions, and takes the allocator's locks itself.
-    #[cfg(all(target_os = "linux", target_env = "gnu"))]
-    unsafe {
-        libc::malloc_trim(0);
-    }
+    // SAFETY: it has no preconditions.
+    unsafe { libmimalloc_sys::mi_collect(true) };
 }
 
 /// The descriptors that a service manager passed to this process. Only the first call gets them.

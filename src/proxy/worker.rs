@@ -6,6 +6,8 @@ use std::io;
 use std::rc::Rc;
 use std::sync::{Arc, mpsc as std_mpsc};
 
+use std::time::Duration;
+
 use socket2::Socket;
 use tokio::runtime::{Builder, Handle, LocalOptions};
 use tokio::sync::mpsc;
@@ -15,7 +17,10 @@ use super::hello_line::HelloLine;
 use super::relay::Scratch;
 use super::table::{self, Table};
 use super::{Command, Letter, Parcel, Shared, accept, fault, setup};
+use crate::net::raw;
 use crate::pool::{Close, ListenerId};
+
+const MEMORY_RELEASE: Duration = Duration::from_secs(5);
 
 pub struct Worker {
     pub index: usize,
@@ -85,6 +90,7 @@ struct Duties {
 async fn obey(worker: Rc<Worker>, mut inbox: mpsc::UnboundedReceiver<Letter>) -> Option<Letter> {
     let mut duties = Duties::default();
     duties.tasks.spawn_local(table::keep_time(worker.clone()));
+    duties.tasks.spawn_local(release_memory());
     loop {
         let (command, reply) = tokio::select! {
             letter = inbox.recv() => letter?,
@@ -148,6 +154,13 @@ async fn carry_out(worker: &Rc<Worker>, duties: &mut Duties, command: Command) {
         }
         Command::Stop => table::close_where(worker, Close::Shutdown, |_| true),
         Command::Ping => fault::inject("worker"),
+    }
+}
+
+async fn release_memory() {
+    loop {
+        tokio::time::sleep(MEMORY_RELEASE).await;
+        raw::release_free_memory();
     }
 }
 
