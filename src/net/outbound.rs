@@ -28,7 +28,7 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
         Endpoint::Unix(path) => (stream_socket(Domain::UNIX)?, SockAddr::unix(path)?),
         Endpoint::Tcp(address) => {
             let socket = stream_socket(Domain::for_address(*address))?;
-            socket.set_tcp_nodelay(true)?;
+
             bind_origin(&socket, origin, address)?;
             if speaks_first {
                 #[cfg(target_os = "linux")]

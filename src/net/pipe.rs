@@ -37,8 +37,11 @@ mod linux {
             pipe::splice(from, None, &self.inlet, None, most, SpliceFlags::NONBLOCK)
         }
 
-        pub fn pour(&self, to: &Socket, most: usize) -> Result<usize> {
-            pipe::splice(&self.outlet, None, to, None, most, SpliceFlags::NONBLOCK)
+        /// With `more`, a last packet that is not full waits for the next write.
+        pub fn pour(&self, to: &Socket, most: usize, more: bool) -> Result<usize> {
+            let mut flags = SpliceFlags::NONBLOCK;
+            flags.set(SpliceFlags::MORE, more);
+            pipe::splice(&self.outlet, None, to, None, most, flags)
         }
 
         pub fn read(&self, into: &mut [u8]) -> Result<usize> {
@@ -64,7 +67,7 @@ mod other {
             match *self {}
         }
 
-        pub fn pour(&self, _: &Socket, _: usize) -> Result<usize> {
+        pub fn pour(&self, _: &Socket, _: usize, _: bool) -> Result<usize> {
             match *self {}
         }
 

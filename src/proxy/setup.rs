@@ -202,7 +202,7 @@ pub async fn within<T>(limit: Timeout, work: impl Future<Output = T>) -> Option<
         return Some(outcome);
     }
     match limit {
-        Some(limit) => tokio::time::timeout(limit, work).await.ok(),
+        Some(limit) => Box::pin(tokio::time::timeout(limit, work)).await.ok(),
         None => Some(work.await),
     }
 }

@@ -53,6 +53,8 @@ pub fn spawn(
     let thread = std::thread::Builder::new().name(format!("ringlb-worker-{index}"));
     thread.spawn(move || {
         let mut builder = Builder::new_current_thread();
+        // Looking for new events in the middle of a batch seldom finds any.
+        builder.event_interval(256);
         let runtime = match builder.enable_all().build_local(LocalOptions::default()) {
             Ok(runtime) => runtime,
             Err(error) => {

@@ -144,6 +144,7 @@ impl Probe {
         let header = self.proxy_header(&socket, endpoint)?;
         let (error, mut stream): (_, Box<dyn Stream>) = match endpoint {
             Endpoint::Tcp(_) => {
+                socket.set_tcp_nodelay(true)?;
                 let stream = TcpStream::from_std(socket.into())?;
                 stream.writable().await?;
                 (stream.take_error()?, Box::new(stream))

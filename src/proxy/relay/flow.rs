@@ -36,6 +36,8 @@ pub struct Flow {
     /// Nothing more is read while this is set, which is the back-pressure.
     pub held: Option<Box<Held>>,
     bulk_credit: u8,
+    /// Nagle's algorithm may still be on for the sink, which has had one write at most.
+    sink_delays: bool,
 }
 
 /// Why [`Flow::poll`] stopped, other than to wait.
@@ -51,7 +53,7 @@ pub enum Stop {
 /// What the source has left after one transfer.
 enum Rest {
     Nothing,
-    /// The read was short, which saves the one that would say so.
+    /// Nothing up to the urgent mark, if there is one. This saves the read that would say so.
     NothingUnlessUrgent,
     Unknown,
 }
@@ -70,6 +72,15 @@ impl Flow {
             stage,
             held: Held::bytes(held),
             bulk_credit: 0,
+            sink_delays: false,
+        }
+    }
+
+    /// The first write to an upstream does not need `TCP_NODELAY`, and many never get a second.
+    pub fn to_upstream(stage: Stage, held: Vec<u8>) -> Self {
+        Self {
+            sink_delays: true,
+            ..Self::new(stage, held)
         }
     }
 
@@ -170,7 +181,7 @@ impl Flow {
                 Err(error) => end = Some(Stop::SourceFailed(error)),
             }
         }
-        self.note(count, moved);
+        self.note(count, to, moved);
         let sent = match end {
             Some(Stop::SourceEnded) => stream::send_last(to, &buffer[..count]),
             _ => stream::send(to, &buffer[..count]),
@@ -214,8 +225,14 @@ impl Flow {
                 };
             }
         };
-        self.note(count, moved);
-        let left = match pipe.pipe.pour(to, count) {
+        self.note(count, to, moved);
+        // A pipe can run out of slots at any count of bytes, so a short splice proves nothing.
+        // Asking costs half as much as a splice that finds nothing.
+        let waiting = rustix::io::ioctl_fionread(from);
+        let left = match pipe
+            .pipe
+            .pour(to, count, waiting.is_ok_and(|bytes| bytes > 0))
+        {
             Ok(sent) => count - sent,
             Err(Errno::AGAIN) => count,
             Err(error) => return Err(Stop::SinkFailed(error)),
@@ -224,11 +241,17 @@ impl Flow {
             0 => scratch.pipes.put_back(pipe),
             _ => self.held = Some(Box::new(Held::Piped { pipe, left })),
         }
-        // A pipe can run out of slots at any count of bytes, so a short splice proves nothing.
-        Ok(Rest::Unknown)
+        match waiting {
+            Ok(0) => Ok(Rest::NothingUnlessUrgent),
+            _ => Ok(Rest::Unknown),
+        }
     }
 
-    fn note(&mut self, count: usize, moved: &mut Moved) {
+    /// Called between a read and its write.
+    fn note(&mut self, count: usize, sink: &Socket, moved: &mut Moved) {
+        if std::mem::take(&mut self.sink_delays) {
+            let _ = sink.set_tcp_nodelay(true);
+        }
         moved.read += count;
         self.bulk_credit = match count {
             BULK_BYTES.. => BULK_CREDIT,

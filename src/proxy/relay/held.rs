@@ -37,7 +37,7 @@ impl Held {
                 Ok(*written == bytes.len())
             }
             Self::Piped { pipe, left } => {
-                *left -= pipe.pipe.pour(socket, *left)?;
+                *left -= pipe.pipe.pour(socket, *left, false)?;
                 Ok(*left == 0)
             }
         }

@@ -81,7 +81,10 @@ impl Relay {
     pub fn new(client: AsyncFd<Socket>, upstream: AsyncFd<Socket>, for_upstream: Vec<u8>) -> Self {
         Self {
             sockets: [client, upstream],
-            flows: [Flow::new(Stage::Open, for_upstream), Flow::default()],
+            flows: [
+                Flow::to_upstream(Stage::Open, for_upstream),
+                Flow::default(),
+            ],
             faults: [None; 2],
         }
     }
@@ -272,7 +275,7 @@ impl Halted {
         Ok(Relay {
             faults: [client.fault, upstream.fault],
             flows: [
-                Flow::new(client.stage, client.held),
+                Flow::to_upstream(client.stage, client.held),
                 Flow::new(upstream.stage, upstream.held),
             ],
             sockets: [raw::watch(client.socket)?, raw::watch(upstream.socket)?],
