@@ -210,3 +210,30 @@ fn checks_send_the_header_too() {
         assert_eq!(verdict(&lb, "a"), "up");
     }
 }
+
+#[test]
+fn a_hostile_server_name_is_data_in_the_header_and_absent_from_metrics_and_status() {
+    let backend = Backend::echo();
+    let settings = format!("balance = 'sni'\n{}", sending("v2"));
+    let config = listener_and_pool(TRUST_LOOPBACK, &settings, &[&backend]);
+    let lb = Balancer::start(&format!("admin.address = '127.0.0.1:0'\n{config}"));
+    let name = "hostile\"} 1\nforged 1\r\n\x1b[2j<script>\\";
+    let hello = Hello::named(name).bytes();
+    let client = opened_with(
+        lb.address(),
+        [v2(PROXY, 0x11, &[ADDRESSES]), hello.clone()].concat(),
+    );
+    let authority = [2, 0, name.len() as u8];
+    client.expect_bytes(v2(PROXY, 0x11, &[ADDRESSES, &authority, name.as_bytes()]));
+    client.expect_bytes(hello);
+
+    let [metrics, status] =
+        ["/metrics", "/status.json"].map(|path| crate::operate::web::get(&lb, path));
+    assert_eq!(status.json()["pools"][0]["connections_open"], 1);
+    assert!(metrics.body.contains("ringlb_"));
+    for text in [metrics.body, status.body, lb.status().to_string()] {
+        for part in ["hostile", "forged", "\x1b", "<script>"] {
+            assert!(!text.contains(part), "{part:?} is in:\n{text}");
+        }
+    }
+}
