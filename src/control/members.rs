@@ -42,14 +42,11 @@ pub fn list(
     };
 
     let mut members = Vec::new();
-    let mut names: HashSet<&str> = pool
+    let named = pool
         .upstreams
         .iter()
-        .map(|upstream| &*upstream.name)
-        .collect();
-    for upstream in pool.upstreams.iter().filter(|upstream| discovers(upstream)) {
-        names.remove(&*upstream.name);
-    }
+        .filter(|upstream| !discovers(upstream));
+    let mut names: HashSet<&str> = named.map(|upstream| &*upstream.name).collect();
     for upstream in &pool.upstreams {
         let listed = || newcomer(upstream, &upstream.name);
         match &upstream.target {

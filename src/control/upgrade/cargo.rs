@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
-use super::channel::{Channel, Frame, invalid};
+use super::channel::{Channel, Frame, invalid, out_of_turn};
 use super::format::{ConnectionRecord, Message, Progress, SideRecord};
 use crate::net::stream;
 use crate::pool::{Admission, Lease, ListenerState, Moment, PoolState, Refusal};
@@ -109,7 +109,7 @@ pub struct Arrival {
 /// Takes a `Connections` frame apart.
 pub fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
     let Message::Connections { connections } = frame.message else {
-        return Err(invalid("a message came out of turn"));
+        return Err(out_of_turn());
     };
     let (mut descriptors, mut bytes) = (frame.descriptors.into_iter(), &frame.bytes[..]);
     let mut side = |length: usize| {

@@ -28,6 +28,10 @@ pub fn invalid(what: &str) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what)
 }
 
+pub fn out_of_turn() -> io::Error {
+    invalid("a message came out of turn")
+}
+
 impl Channel {
     /// How long any one read or write may wait.
     pub fn set_patience(&self, patience: Option<Duration>) -> io::Result<()> {

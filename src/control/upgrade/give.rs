@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use tokio::sync::mpsc;
 use tracing::{error, info, warn};
 
-use super::channel::invalid;
+use super::channel::out_of_turn;
 use super::format::{AnswerRecord, ListenerRecord, Message, Offer, State};
 use super::launch::{Launch, Successor};
 use super::{Step, cargo};
@@ -216,7 +216,7 @@ impl Balancer {
             Message::Received => channel.say(&Message::Commit {
                 totals: self.totals(),
             }),
-            _ => Err(invalid("a message came out of turn")),
+            _ => Err(out_of_turn()),
         }
     }
 

@@ -11,7 +11,7 @@ use std::{env, io};
 
 use socket2::Socket;
 
-use super::channel::{Channel, invalid};
+use super::channel::{Channel, out_of_turn};
 use super::format::{FORMATS, Message, Offer};
 use super::{HANDOVER_VARIABLE, supervisor};
 use crate::net::outbound::describe;
@@ -71,7 +71,7 @@ impl Launch {
         let mut converse = || {
             successor.channel.set_patience(Some(HELLO_PATIENCE))?;
             let Message::Hello { version, formats } = successor.hear()? else {
-                return Err(invalid("a message came out of turn"));
+                return Err(out_of_turn());
             };
             self.offer.format = FORMATS
                 .into_iter()
@@ -91,7 +91,7 @@ impl Launch {
         });
         match offered.and_then(|()| successor.hear()) {
             Ok(Message::Ready) => Ok(successor),
-            Ok(_) => Err(successor.explain(&invalid("a message came out of turn"))),
+            Ok(_) => Err(successor.explain(&out_of_turn())),
             Err(error) => Err(successor.explain(&error)),
         }
     }

@@ -9,7 +9,7 @@ use std::time::Instant;
 use tracing::info;
 
 use super::cargo::{self, Arrival};
-use super::channel::{Channel, invalid};
+use super::channel::{Channel, invalid, out_of_turn};
 use super::format::{FORMATS, Message, Offer, PoolRecord};
 use super::totals::Totals;
 use super::{HANDOVER_VARIABLE, Step};
@@ -50,7 +50,7 @@ impl Predecessor {
         })?;
         let frame = channel.receive()?;
         let (Message::Offer(offer), descriptors) = (frame.message, frame.descriptors) else {
-            return Err(invalid("a message came out of turn"));
+            return Err(out_of_turn());
         };
         if offer
             .format
