@@ -1,10 +1,11 @@
 //! The file as a whole, and its top-level settings.
 
 use std::num::NonZeroUsize;
+use std::ops::Range;
 use std::path::Path;
 use std::time::Duration;
 
-use toml::de::DeTable;
+use toml::de::{DeTable, DeValue};
 use tracing::level_filters::LevelFilter;
 
 use super::diagnostic::{Fault, Result, quoted};
@@ -51,6 +52,25 @@ pub(super) fn read(text: &str, folder: &Path) -> Result<Config> {
         listeners,
         pools,
     })
+}
+
+/// Where the setting at `keys` is written, or else the nearest table around it.
+pub(super) fn locate<'a>(
+    text: &str,
+    mut keys: impl Iterator<Item = &'a str>,
+) -> Option<Range<usize>> {
+    let document = DeTable::parse(text).ok()?;
+    let mut found = document.get_ref().get(keys.next()?)?;
+    for key in keys {
+        let inner = match found.get_ref() {
+            DeValue::Table(table) => table.get(key),
+            DeValue::Array(list) => key.parse().ok().and_then(|index: usize| list.get(index)),
+            _ => None,
+        };
+        // A list of one may be written as its item, so a step can be missing.
+        found = inner.unwrap_or(found);
+    }
+    Some(found.span())
 }
 
 /// The kernel counts it in seconds, up to 32767.

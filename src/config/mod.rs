@@ -47,3 +47,16 @@ pub fn parse(bytes: &[u8], path: &Path) -> Result<Config, Diagnostic> {
     let folder = path.parent().unwrap_or(Path::new(""));
     document::read(&text, folder).map_err(|fault| Diagnostic::new(path, &text, fault))
 }
+
+/// Refuses a setting in a file that [`parse`] accepted. `keys` lead to it from the top, with a
+/// number for a place in a list.
+pub fn refuse<'a>(
+    bytes: &[u8],
+    path: &Path,
+    keys: impl Iterator<Item = &'a str>,
+    reason: String,
+) -> Diagnostic {
+    let text = encoding::decode(bytes).unwrap_or_default();
+    let fault = diagnostic::Fault::new(document::locate(&text, keys), reason);
+    Diagnostic::new(path, &text, fault)
+}

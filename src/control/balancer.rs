@@ -11,7 +11,7 @@ use tokio::signal::unix::Signal;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 use tokio_util::task::AbortOnDropHandle;
-use tracing::{error, info};
+use tracing::info;
 
 use super::handle::{Handle, Request};
 use super::lifecycle::Life;
@@ -145,12 +145,7 @@ impl Balancer {
                 }
             }
             Event::Answered(query, outcome) => {
-                let failure = outcome.as_ref().err().cloned();
-                let (changed, flipped) = self.lookups.record(&query, outcome);
-                if flipped {
-                    self.narrator.lookup(query.to_string(), failure);
-                }
-                if changed {
+                if self.lookups.record(&query, outcome, &self.narrator) {
                     self.rosters
                         .values_mut()
                         .for_each(|roster| roster.note_answer(&query));
@@ -176,14 +171,7 @@ impl Balancer {
     pub async fn publish(&mut self) -> Result<(), Error> {
         let mut replaced = Vec::new();
         for roster in self.rosters.values_mut() {
-            let mut rebuild = || roster.rebuild(&self.lookups.answers, &self.events);
-            let built = rebuild().map_err(|reason| (reason, rebuild()));
-            let before = built.unwrap_or_else(|(reason, without_news)| {
-                let pool = roster.config.name.clone();
-                self.narrator
-                    .say(move || error!(pool, reason, kept = "previous", "members rejected"));
-                without_news.unwrap_or_default()
-            });
+            let before = roster.rebuild(&self.lookups.answers, &self.events, &self.narrator);
             replaced.extend(before.map(|before| (before, roster.pool.clone())));
         }
         if !replaced.is_empty() {

@@ -5,6 +5,7 @@ use std::collections::HashMap;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::dns::{Found, Resolver};
+use super::narrator::Narrator;
 use super::{Event, Events, spawn_vital};
 use crate::config::{self, Config, Query, Target};
 
@@ -63,14 +64,21 @@ impl Lookups {
             .retain(|query, _| self.followers.contains_key(query));
     }
 
-    /// Takes an outcome. Returns whether the answers changed, and whether the name has just begun
-    /// or ceased to fail.
-    pub fn record(&mut self, query: &Query, outcome: Result<Vec<Found>, String>) -> (bool, bool) {
+    /// Takes an outcome, and logs a name that begins or ceases to fail. Returns whether the
+    /// answers changed.
+    pub fn record(
+        &mut self,
+        query: &Query,
+        outcome: Result<Vec<Found>, String>,
+        narrator: &Narrator,
+    ) -> bool {
         let Some(follower) = self.followers.get_mut(query) else {
-            return (false, false);
+            return false;
         };
-        let flipped =
-            std::mem::replace(&mut follower.failing, outcome.is_err()) != outcome.is_err();
+        if follower.failing != outcome.is_err() {
+            follower.failing = outcome.is_err();
+            narrator.lookup(query.to_string(), outcome.as_ref().err().cloned());
+        }
         let changed = match self.answers.get(query) {
             Some(known) => outcome.is_ok() && *known != outcome,
             None => true,
@@ -78,6 +86,6 @@ impl Lookups {
         if changed {
             self.answers.insert(query.clone(), outcome);
         }
-        (changed, flipped)
+        changed
     }
 }

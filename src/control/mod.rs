@@ -68,6 +68,22 @@ pub enum Error {
     Reported,
 }
 
+/// A setting that reads well, but that this machine cannot honour.
+struct Unusable {
+    /// Its keys and list positions, joined by dots.
+    setting: String,
+    reason: String,
+}
+
+impl Unusable {
+    fn at(setting: impl Into<String>) -> impl FnOnce(String) -> Self {
+        |reason| Self {
+            setting: setting.into(),
+            reason,
+        }
+    }
+}
+
 enum Event {
     Saved(Result<Vec<u8>, Diagnostic>),
     Judged {

@@ -1,6 +1,6 @@
 //! Applying a config, all or nothing: whatever can fail is done before anything changes.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Instant;
@@ -16,7 +16,7 @@ use super::roster::{Past, Roster};
 use super::sockets::{Bound, Role, Sockets};
 use super::status::Rejection;
 use super::upgrade::format::PoolRecord;
-use super::{Error, watch};
+use super::{Error, Unusable, watch};
 use crate::config::{self, Config, Diagnostic, Endpoint, Source, Target, Upstream};
 use crate::logging;
 use crate::net::own::OwnAddresses;
@@ -55,8 +55,11 @@ impl Balancer {
     ) -> Result<(), Error> {
         let began = Instant::now();
         let answer = |outcome| drop(reply.map(|reply| reply.send(Ok(outcome))));
-        let parsed = content.and_then(|content| config::parse(&content, &self.options.config));
-        let prepared = match parsed.and_then(|config| self.prepare(config, &[])) {
+        let prepared = content.and_then(|content| {
+            let config = config::parse(&content, &self.options.config)?;
+            self.prepare(config, &content, &[])
+        });
+        let prepared = match prepared {
             Ok(prepared) => prepared,
             Err(diagnostic) => {
                 let rejection = Rejection {
@@ -138,32 +141,42 @@ impl Balancer {
     pub fn prepare(
         &mut self,
         config: Config,
+        content: &[u8],
         inherited: &[PoolRecord],
     ) -> Result<Prepared, Diagnostic> {
-        let refuse = |reason| Diagnostic::about_file(&self.options.config, reason);
+        let path = &self.options.config;
         if let Some(demo) = &mut self.options.demo {
-            demo(&config).map_err(refuse)?;
+            demo(&config).map_err(|reason| Diagnostic::about_file(path, reason))?;
         }
         let own = Arc::new(OwnAddresses::new(&config.listeners));
+        let inherited: HashMap<_, _> = inherited.iter().map(|pool| (&pool.name, pool)).collect();
         let mut rosters = BTreeMap::new();
         for pool in &config.pools {
-            let past = match self.rosters.get(&pool.name) {
-                Some(running) => Past::Running(running),
-                None => inherited
-                    .iter()
-                    .find(|record| record.name == pool.name)
-                    .map_or(Past::Nothing, Past::Inherited),
+            let past = match (self.rosters.get(&pool.name), inherited.get(&pool.name)) {
+                (Some(running), _) => Past::Running(running),
+                (None, Some(record)) => Past::Inherited(record),
+                (None, None) => Past::Nothing,
             };
             let roster = check_source(pool.policy.source)
                 .and_then(|()| check_no_loop(pool, &own))
                 .and_then(|()| {
                     Roster::draft(pool, past, &self.lookups.answers, &own, &self.probe_permits)
                 });
-            let roster =
-                roster.map_err(|reason| refuse(format!("pool `{}`: {reason}", pool.name)))?;
+            let roster = roster.map_err(|Unusable { setting, reason }| {
+                let keys = ["pool", &pool.name].into_iter().chain(setting.split('.'));
+                config::refuse(
+                    content,
+                    path,
+                    keys,
+                    format!("pool `{}`: {reason}", pool.name),
+                )
+            })?;
             rosters.insert(pool.name.clone(), roster);
         }
-        let bound = self.sockets.plan(&config, &self.shared).map_err(refuse)?;
+        let bound = self.sockets.plan(&config, &self.shared);
+        let bound = bound.map_err(|Unusable { setting, reason }| {
+            config::refuse(content, path, setting.split('.'), reason)
+        })?;
         Ok(Prepared {
             config,
             rosters,
@@ -238,20 +251,20 @@ impl Balancer {
 }
 
 /// The parser refuses the loops that the text shows. This finds those that only the machine knows.
-fn check_no_loop(pool: &config::Pool, own: &OwnAddresses) -> Result<(), String> {
-    let loops = |upstream: &&Upstream| matches!(&upstream.target, Target::Fixed(Endpoint::Tcp(address)) if own.contains(address));
-    pool.upstreams
-        .iter()
-        .find(loops)
-        .map_or(Ok(()), |Upstream { name, .. }| {
-            Err(format!(
-                "`{name}` is the balancer's own listener, which makes a loop"
-            ))
-        })
+fn check_no_loop(pool: &config::Pool, own: &OwnAddresses) -> Result<(), Unusable> {
+    for (index, Upstream { name, target, .. }) in pool.upstreams.iter().enumerate() {
+        if matches!(target, Target::Fixed(Endpoint::Tcp(address)) if own.contains(address)) {
+            return Err(Unusable {
+                setting: format!("upstreams.{index}"),
+                reason: format!("`{name}` is the balancer's own listener, which makes a loop"),
+            });
+        }
+    }
+    Ok(())
 }
 
 /// Finds out now, not from each client, whether connections can come from where the file says.
-fn check_source(source: Source) -> Result<(), String> {
+fn check_source(source: Source) -> Result<(), Unusable> {
     match source {
         Source::System => Ok(()),
         Source::Address(ip) => {
@@ -266,6 +279,7 @@ fn check_source(source: Source) -> Result<(), String> {
                 )),
                 _ => Ok(()),
             }
+            .map_err(Unusable::at("source"))
         }
         Source::Client => outbound::stream_socket(Domain::IPV4)
             .and_then(|socket| {
@@ -276,6 +290,7 @@ fn check_source(source: Source) -> Result<(), String> {
                     "`transparent` needs Linux and the capability CAP_NET_RAW or CAP_NET_ADMIN: {}",
                     outbound::describe(&error)
                 )
-            }),
+            })
+            .map_err(Unusable::at("transparent")),
     }
 }

@@ -5,11 +5,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::Semaphore;
+use tracing::error;
 
 use super::lookups::{self, Answers};
 use super::monitor::{Monitor, Prober};
+use super::narrator::Narrator;
 use super::upgrade::format::PoolRecord;
-use super::{Events, members};
+use super::{Events, Unusable, members};
 use crate::config::{self, Query};
 use crate::net::clock;
 use crate::net::own::OwnAddresses;
@@ -55,15 +57,12 @@ impl Roster {
         answers: &Answers,
         own: &Arc<OwnAddresses>,
         permits: &Arc<Semaphore>,
-    ) -> Result<Self, String> {
-        let (now, old) = (
-            clock::now(),
-            if let Past::Running(old) = past {
-                Some(old)
-            } else {
-                None
-            },
-        );
+    ) -> Result<Self, Unusable> {
+        let now = clock::now();
+        let old = match past {
+            Past::Running(old) => Some(old),
+            Past::Nothing | Past::Inherited(_) => None,
+        };
         let state = old.map_or_else(
             || PoolState::new(&config.name),
             |old| old.pool.state.clone(),
@@ -92,7 +91,8 @@ impl Roster {
             let names: HashSet<_> = members.iter().map(Member::name).collect();
             drained.retain(|name| names.contains(name));
         }
-        let prober = Prober::new(config, old.and_then(|old| old.prober.as_ref()), permits)?;
+        let prober = Prober::new(config, old.and_then(|old| old.prober.as_ref()), permits)
+            .map_err(Unusable::at("health.ca_file"))?;
         prepare(&mut members, config, &drained, now);
         let pool = Pool::new(
             config.policy,
@@ -102,7 +102,7 @@ impl Roster {
             old.map(|old| &*old.pool),
         );
         Ok(Self {
-            pool: finish(pool, &members, &queries, answers)?,
+            pool: finish(pool, &members, &queries, answers).map_err(Unusable::at("upstreams"))?,
             config: config.clone(),
             members,
             changed: false,
@@ -169,39 +169,52 @@ impl Roster {
         &mut self,
         answers: &Answers,
         events: &Events,
-    ) -> Result<Option<Arc<Pool>>, String> {
-        let now = clock::now();
-        if !(self.changed || self.relist || self.next_ramp_step() <= now) {
-            return Ok(None);
-        }
-        let relisted = std::mem::take(&mut self.relist);
-        let mut members = match relisted {
-            true => members::list(
+        narrator: &Narrator,
+    ) -> Option<Arc<Pool>> {
+        let (now, pool) = (clock::now(), &self.pool);
+        if std::mem::take(&mut self.relist) {
+            let members = members::list(
                 &self.config,
-                &self.pool.state,
+                &pool.state,
                 answers,
                 &self.own,
                 &self.members,
                 now,
-            ),
-            false => self.members.clone(),
-        };
-        prepare(&mut members, &self.config, &self.drained, now);
-        // If the layout refuses what DNS said, the next call still publishes the other changes.
-        self.changed &= relisted;
-        self.built_at = now;
-        let pool = finish(
-            self.pool.with_members(members.clone()),
-            &members,
-            &self.queries,
-            answers,
-        )?;
-        (self.members, self.changed) = (members, false);
-        if relisted {
-            self.rebalance_owed = true;
-            self.start(None, events);
+            );
+            // If the layout refuses what DNS said, the other changes are still published below.
+            if let Some(before) = self.build(members, answers, narrator) {
+                self.rebalance_owed = true;
+                self.start(None, events);
+                return Some(before);
+            }
         }
-        Ok(Some(std::mem::replace(&mut self.pool, pool)))
+        if !(std::mem::take(&mut self.changed) || self.next_ramp_step() <= now) {
+            return None;
+        }
+        self.build(self.members.clone(), answers, narrator)
+    }
+
+    /// Makes `members` the pool's and returns the pool as it was, or logs why they cannot be.
+    fn build(
+        &mut self,
+        mut members: Vec<Member>,
+        answers: &Answers,
+        narrator: &Narrator,
+    ) -> Option<Arc<Pool>> {
+        self.built_at = clock::now();
+        prepare(&mut members, &self.config, &self.drained, self.built_at);
+        let built = self.pool.with_members(members.clone());
+        match finish(built, &members, &self.queries, answers) {
+            Ok(pool) => {
+                (self.members, self.changed) = (members, false);
+                Some(std::mem::replace(&mut self.pool, pool))
+            }
+            Err(reason) => {
+                let pool = self.config.name.clone();
+                narrator.say(move || error!(pool, reason, kept = "previous", "members rejected"));
+                None
+            }
+        }
     }
 
     pub fn next_ramp_step(&self) -> Moment {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use socket2::{SockAddr, Socket, Type};
 
+use super::Unusable;
 use crate::config::{Config, ListenAddress};
 use crate::net::inbound::{self, BindOptions};
 use crate::net::outbound::describe;
@@ -119,7 +120,7 @@ impl Sockets {
     }
 
     /// The sockets for `config`, with the new ones listening. On failure nothing has changed.
-    pub fn plan(&self, config: &Config, shared: &Shared) -> Result<Vec<Bound>, String> {
+    pub fn plan(&self, config: &Config, shared: &Shared) -> Result<Vec<Bound>, Unusable> {
         let traffic = config
             .listeners
             .iter()
@@ -154,8 +155,13 @@ impl Sockets {
             .map(|bound| (&bound.label, bound))
             .collect();
         let (mut plan, mut fresh) = (Vec::new(), Vec::new());
-        let cannot =
-            |address: &str, error| format!("cannot listen on {address}: {}", explain(&error));
+        let cannot = |label: &Label, error| Unusable {
+            setting: match wanted.iter().position(|(other, ..)| other == label) {
+                Some(index) if label.role == Role::Traffic => format!("listener.{index}.address"),
+                _ => "admin.address".into(),
+            },
+            reason: format!("cannot listen on {}: {}", label.address, explain(&error)),
+        };
         let mut bind_all = || {
             for (label, address, freebind) in &wanted {
                 // A file may name the port that the system chose for it.
@@ -179,15 +185,15 @@ impl Sockets {
                     plan.push(Bound::new(label.clone(), activated, true, shared));
                     continue;
                 }
-                let socket = bind(address, *freebind, &leaving)
-                    .map_err(|error| cannot(&label.address, error))?;
+                let socket =
+                    bind(address, *freebind, &leaving).map_err(|error| cannot(label, error))?;
                 let bound = Bound::new(label.clone(), vec![socket.into()], false, shared);
                 fresh.push(bound.clone());
                 plan.push(bound);
             }
             // Not before all are bound, so that no client connects to one that is then given up.
             fresh.iter().try_for_each(|new| {
-                inbound::listen(&new.sockets[0]).map_err(|error| cannot(&new.label.address, error))
+                inbound::listen(&new.sockets[0]).map_err(|error| cannot(&new.label, error))
             })
         };
         let outcome = bind_all();

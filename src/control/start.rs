@@ -174,12 +174,14 @@ fn assemble(
         Some(inheritance) => inheritance.restore(&mut balancer, &config),
         None => &[],
     };
-    let prepared = balancer.prepare(config, pools).map_err(|diagnostic| {
-        if inheritance.is_none() {
-            let _ = std::fs::remove_file(&balancer.control_socket.path);
-        }
-        Error::Config(diagnostic)
-    })?;
+    let prepared = balancer
+        .prepare(config, &content, pools)
+        .map_err(|diagnostic| {
+            if inheritance.is_none() {
+                let _ = std::fs::remove_file(&balancer.control_socket.path);
+            }
+            Error::Config(diagnostic)
+        })?;
     Ok((balancer, inputs, prepared, content))
 }
 

@@ -218,3 +218,45 @@ fn hundreds_of_reloads_cut_nothing_and_leave_nothing_behind() {
     let grown = lb.resident_bytes().saturating_sub(memory);
     assert!(grown < 2 * MIB as u64, "memory grew by {grown} bytes");
 }
+
+#[test]
+fn a_setting_that_the_machine_cannot_honour_is_pointed_at() {
+    let backend = Backend::named("a");
+    let config = one_pool("", &[&backend]);
+    let lb = Balancer::start(&config);
+    let other = Backend::echo();
+    let taken = format!("address = »'{other}'");
+    for marked in [
+        format!("{config}\n[[listener]]\npool = 'web'\n{taken}"),
+        format!("{config}\n[admin]\n{taken}"),
+        one_pool(
+            "health = { check = 'tls', verify = true, host = 'a.test', ca_file = »'missing.pem' }",
+            &[&backend],
+        ),
+    ] {
+        let before = marked.split_once('»').unwrap().0;
+        let column = before.lines().last().unwrap().len() + 1;
+        let place = format!("lb.toml:{}:{column}", before.lines().count());
+        let text = marked.replace('»', "");
+        let rejected = lb.reload_rejected(&text);
+        assert!(
+            rejected.field("at").ends_with(&place),
+            "{place}: {}",
+            rejected.text
+        );
+        assert!(
+            rejected.field("reason").contains("cannot "),
+            "{}",
+            rejected.text
+        );
+
+        let refused = Balancer::with(&text).spawn();
+        assert_eq!(refused.wait_exit(), Some(1));
+        assert!(
+            refused
+                .lines()
+                .iter()
+                .any(|line| line.text.contains("lb.toml:"))
+        );
+    }
+}

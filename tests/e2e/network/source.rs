@@ -49,6 +49,7 @@ fn transparent_without_the_capability_says_so() {
 
     let lb = unprivileged("").start();
     let rejected = lb.reload_rejected(&one_pool("transparent = true", &[&backend]));
+    assert!(rejected.field("at").ends_with(":15"), "{}", rejected.text);
     assert!(
         rejected.field("reason").contains("CAP_NET_"),
         "{}",
