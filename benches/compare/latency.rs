@@ -4,13 +4,16 @@
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
+use std::process::Command;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{iter, process, thread};
 
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::thread::{CpuSet, sched_setaffinity};
+use rustix::thread::{CpuSet, Pid, gettid, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
+use crate::common::process::output;
 use crate::common::{Result, quantile, sandbox};
 use crate::configs::{Pool, Route};
 use crate::contender::{Contender, Server, pinned, routes, two_cpus};
@@ -51,7 +54,8 @@ pub fn compare(plan: &Plan) -> Result<()> {
         "## Latency\n\n\
          A 128-byte exchange every {PERIOD:?}, in interleaved turns of {TURN:?}. The proxy has \
          one CPU. The client and its upstream have another, which they share with both ends of \
-         four unpaced downloads; those run under SCHED_IDLE and so give way. A slow exchange also \
+         four unpaced downloads; those run under SCHED_IDLE and so give way. Neither CPU is let halt. \
+         A slow exchange also \
          counts for those that were due meanwhile.\n"
     );
     scores::print(&plan.field, &rows);
@@ -84,9 +88,9 @@ impl Turns {
         let direct = routes(lanes.len()).map(|Route { back, .. }| Route { front: back, back });
         lanes.push(Lane::open(None, direct)?);
 
-        let mut only = CpuSet::new();
-        only.set(load_cpu);
-        sched_setaffinity(None, &only)?;
+        keep_awake(proxy_cpu)?;
+        keep_awake(load_cpu)?;
+        pin(None, load_cpu)?;
         let mut order = Vec::from_iter(0..lanes.len());
         for _ in 0..self.turns {
             fastrand::shuffle(&mut order);
@@ -101,6 +105,28 @@ impl Turns {
         }
         Ok(lanes.into_iter().map(|lane| lane.timings).collect())
     }
+}
+
+fn pin(thread: Option<Pid>, cpu: usize) -> Result<()> {
+    let mut only = CpuSet::new();
+    only.set(cpu);
+    Ok(sched_setaffinity(thread, &only)?)
+}
+
+/// Keeps `cpu` from halting until this process ends, with a thread that gives way to all others.
+/// Waking a halted virtual CPU can take milliseconds, which would drown what a proxy adds.
+fn keep_awake(cpu: usize) -> Result<()> {
+    let (tell, told) = mpsc::channel();
+    thread::spawn(move || {
+        let _ = tell.send(gettid());
+        loop {
+            thread::yield_now();
+        }
+    });
+    let spinner = told.recv()?;
+    let id = spinner.as_raw_nonzero().to_string();
+    output(Command::new("chrt").args(["--idle", "--pid", "0", &id]))?;
+    pin(Some(spinner), cpu)
 }
 
 struct Lane {

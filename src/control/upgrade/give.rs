@@ -253,13 +253,14 @@ impl Balancer {
             // It closes the channel once it has counted these, and is free for the next upgrade.
             let closed = done.and_then(|()| replaced.successor.hear());
             let counted = closed.is_err_and(|end| end.kind() == io::ErrorKind::UnexpectedEof);
-            match (!counted).then(|| replaced.successor.crash()).flatten() {
-                Some(end) => self.report_failure(
-                    format!("the new process ended after it took over ({end})"),
-                    replaced.reply,
-                ),
-                None => self.report_success(&mut replaced, 0),
+            if counted {
+                return self.report_success(&mut replaced, 0);
             }
+            let reason = match replaced.successor.crash() {
+                Some(end) => format!("the new process ended after it took over ({end})"),
+                None => "the new process took over, but has not answered since".into(),
+            };
+            self.report_failure(reason, replaced.reply);
         }
     }
 
