@@ -32,14 +32,15 @@ pub fn compare(plan: &Plan) -> Result<()> {
     for _ in 0..plan.rounds {
         let timings: Vec<Timings> = sandbox::run(&Job::Latency(Turns {
             field: plan.field.clone(),
-            turns: plan.span.as_secs_f64().ceil() as usize,
+            turns: (2.0 * plan.span.as_secs_f64()).ceil() as usize,
         }))?;
         for (rounds, timings) in samples.iter_mut().zip(timings) {
             rounds.push(timings);
         }
     }
-    let each = |pick: &dyn Fn(&Timings) -> &Vec<f64>, share| {
-        let of_round = |timings| quantile(pick(timings).iter().copied(), share);
+    let each = |pick: &dyn Fn(&Timings) -> &Vec<Vec<f64>>, share| {
+        let of_turn = |turn: &Vec<f64>| quantile(turn.iter().copied(), share);
+        let of_round = |timings| quantile(pick(timings).iter().map(of_turn), 0.5);
         let of_lane = samples.iter().map(|rounds| rounds.iter().map(of_round));
         of_lane.map(Vec::from_iter).collect()
     };
@@ -56,7 +57,8 @@ pub fn compare(plan: &Plan) -> Result<()> {
          one CPU. The client and its upstream have another, which they share with both ends of \
          four unpaced downloads; those run under SCHED_IDLE and so give way. Neither CPU is let halt. \
          A slow exchange also \
-         counts for those that were due meanwhile.\n"
+         counts for those that were due meanwhile. Each \
+         percentile is that of the median turn, which leaves out the machine's own stalls.\n"
     );
     scores::print(&plan.field, &rows);
     Ok(())
@@ -71,9 +73,9 @@ pub struct Turns {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Timings {
-    alone: Vec<f64>,
-    beside: Vec<f64>,
-    bulk_rates: Vec<f64>,
+    alone: Vec<Vec<f64>>,
+    beside: Vec<Vec<f64>>,
+    bulk_rates: Vec<Vec<f64>>,
 }
 
 impl Turns {
@@ -161,7 +163,7 @@ impl Lane {
 
     fn take_turn(&mut self, load_cpu: usize) -> Result<()> {
         let alone = self.time_exchanges()?;
-        self.timings.alone.extend(alone);
+        self.timings.alone.push(alone);
 
         let load = Load {
             shape: race::BULK.shape(),
@@ -173,10 +175,10 @@ impl Lane {
         let mut downloads = Generator::start(pinned("--idle", &[load_cpu]), load)?;
         downloads.await_warm()?;
         let beside = self.time_exchanges()?;
-        self.timings.beside.extend(beside);
+        self.timings.beside.push(beside);
         let moved = downloads.finish()?;
         let rate = moved.operations / moved.seconds / 1e9;
-        self.timings.bulk_rates.push(rate);
+        self.timings.bulk_rates.push(vec![rate]);
         Ok(())
     }
 

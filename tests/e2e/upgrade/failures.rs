@@ -215,3 +215,16 @@ fn a_failed_upgrade_names_no_other_main_process() {
         assert!(!message.starts_with(b"MAINPID"));
     }
 }
+
+#[test]
+fn a_hang_right_after_the_commit_is_not_reported_as_a_success() {
+    let lb = installed(&one_pool(UNCHECKED, &[&Backend::echo()])).start();
+    let (new, command) = StandIn::summon(&lb);
+    new.ask_for_connections();
+    new.wire.expect("sync");
+    new.wire.say(r#"{"type":"received"}"#);
+    new.wire.expect("commit");
+    let said = command.join().unwrap().failure(1);
+    assert!(said.contains("has not answered since"), "{said}");
+    new.die();
+}
