@@ -17,7 +17,7 @@ const DECODERS: [(&str, Reencode); 2] = [
 ];
 
 fn seeds(target: &str) -> Vec<Value> {
-    let folder = format!("{}/fuzz/seeds/{target}", env!("CARGO_MANIFEST_DIR"));
+    let folder = format!("{}/.fuzz/seeds/{target}", env!("CARGO_MANIFEST_DIR"));
     let mut paths: Vec<_> = fs::read_dir(folder)
         .unwrap()
         .map(|entry| entry.unwrap().path())
