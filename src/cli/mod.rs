@@ -70,6 +70,12 @@ enum Failure {
     Output(io::Error),
 }
 
+/// For what does not stop a command, but that its user should know.
+fn warn(text: &str) {
+    use io::Write;
+    let _ = writeln!(io::stderr(), "warning: {}", crate::logging::printable(text));
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
     use io::Write;

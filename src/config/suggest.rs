@@ -9,7 +9,8 @@ pub fn suggest<'a>(word: &str, among: impl IntoIterator<Item = &'a str>) -> Opti
         return None;
     }
     let word = folded(word);
-    let near_enough = (word.len() / 3).max(1);
+    // Any one letter is one edit from any other.
+    let near_enough = (word.len() / 3).max(usize::from(word.len() > 1));
     among
         .into_iter()
         .filter(|candidate| candidate.len() <= LONGEST)

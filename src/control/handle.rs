@@ -19,6 +19,9 @@ pub enum Reloaded {
     Applied {
         changes: String,
         moved: f64,
+        /// Settings in the file that differ from those running, and that no reload can apply.
+        #[serde(default)]
+        restart_needed: Vec<String>,
     },
     Rejected(Rejection),
 }

@@ -84,14 +84,17 @@ impl Balancer {
 
         let (old, new) = (&self.config, &prepared.config);
         let changes = config::changes(old, new);
+        // Each with whether it differs from what runs, and whether this reload changed it.
         let fixed = [
             (
                 "workers",
-                old.workers != new.workers && new.workers != self.at_start.workers,
+                new.workers != self.at_start.workers,
+                new.workers != old.workers,
             ),
             (
                 "admin.socket",
-                old.admin.socket != new.admin.socket && new.admin.socket != self.at_start.socket,
+                new.admin.socket != self.at_start.socket,
+                new.admin.socket != old.admin.socket,
             ),
         ];
         let pair = |(name, roster): (&String, &Roster)| {
@@ -115,7 +118,9 @@ impl Balancer {
             } else {
                 some_of(&changes, "; ")
             };
-            for (setting, _) in fixed.iter().filter(|(_, changed)| *changed) {
+            let waiting = fixed.iter().filter(|(_, differs, _)| *differs);
+            let restart_needed = waiting.clone().map(|fixed| fixed.0.into()).collect();
+            for (setting, ..) in waiting.filter(|(.., changed)| *changed) {
                 warn!(
                     setting,
                     reason = "it takes effect at the next `ringlb upgrade` or restart",
@@ -127,7 +132,11 @@ impl Balancer {
                 moved = format!("{:.1}%", moved * 100.0),
                 "config reloaded"
             );
-            answer(Reloaded::Applied { changes, moved });
+            answer(Reloaded::Applied {
+                changes,
+                moved,
+                restart_needed,
+            });
         });
         if !matches!(self.life, Life::Starting { .. }) {
             for (before, after) in pools {

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
-use super::{Failure, say, text};
+use super::{Failure, say, text, warn};
 use crate::admin::client::Client;
 use crate::admin::protocol::{Member, Request};
 use crate::control::status::Status;
@@ -23,12 +23,26 @@ pub fn enable(client: &Client, member: Member) -> Result<(), Failure> {
 pub fn drain(client: &Client, member: Member, wait: bool) -> Result<(), Failure> {
     let pools: Vec<String> = client.ask(&Request::Drain(member.clone()))?;
     let name = &member.upstream;
-    let mut left = connections_left(client, &pools, name)?;
+    let status: Status = client.ask(&Request::Status)?;
+    for pool in status
+        .pools
+        .iter()
+        .filter(|pool| pools.contains(&pool.name))
+    {
+        if pool.upstreams.iter().all(|u| u.drained || u.weight == 0.0) {
+            warn(&format!(
+                "no upstream of {} is left in service, so its new clients are refused",
+                pool.name
+            ));
+        }
+    }
+    let mut left = connections_left(&status, &pools, name)?;
     let (place, count) = (pools.join(", "), text::connections(left));
     progress(&format!("drained {name} in {place}: {count} left"))?;
     while wait && left > 0 {
         std::thread::sleep(POLL_INTERVAL);
-        let before = std::mem::replace(&mut left, connections_left(client, &pools, name)?);
+        let status = client.ask(&Request::Status)?;
+        let before = std::mem::replace(&mut left, connections_left(&status, &pools, name)?);
         if left != before {
             progress(&format!("{} left", text::connections(left)))?;
         }
@@ -44,8 +58,7 @@ fn progress(line: &str) -> Result<(), Failure> {
     }
 }
 
-fn connections_left(client: &Client, pools: &[String], name: &str) -> Result<u64, Failure> {
-    let status: Status = client.ask(&Request::Status)?;
+fn connections_left(status: &Status, pools: &[String], name: &str) -> Result<u64, Failure> {
     let in_pool = |pool: &String| {
         let found = status.pools.iter().find(|found| found.name == *pool);
         let change = match found.and_then(|pool| pool.upstreams.iter().find(|u| u.name == name)) {

@@ -7,7 +7,7 @@ pub(super) mod text;
 
 use std::io::{self, Write};
 
-use super::{Failure, Global};
+use super::{Failure, Global, warn};
 use crate::admin::client::{self, Client};
 use crate::admin::protocol::{Member, Request};
 use crate::control::handle::{Reloaded, Upgraded};
@@ -78,10 +78,22 @@ impl Command {
 
 fn reload(client: &Client) -> Result<(), Failure> {
     match client.ask(&Request::Reload)? {
-        Reloaded::Applied { changes, moved } => say(&format!(
-            "config reloaded; changes: {changes}; keys moved: {}",
-            text::percent(moved)
-        )),
+        Reloaded::Applied {
+            changes,
+            moved,
+            restart_needed,
+        } => {
+            for setting in restart_needed {
+                warn(&format!(
+                    "`{setting}` takes effect at the next `ringlb upgrade` or restart"
+                ));
+            }
+            let detail = match changes.as_str() {
+                "none" => "the file was running already, since a save applies by itself".into(),
+                _ => format!("keys moved: {}", text::percent(moved)),
+            };
+            say(&format!("config reloaded; changes: {changes}; {detail}"))
+        }
         Reloaded::Rejected(rejection) => {
             let lines: Vec<_> = rejection.diagnostic.lines().map(printable).collect();
             let outcome = "config rejected; the previous one is still running";

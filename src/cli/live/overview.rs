@@ -263,7 +263,11 @@ fn upstream_row(upstream: &UpstreamStatus) -> (Tone, [String; 10]) {
     let cells = [
         upstream.name.clone(),
         state.into(),
-        duration(upstream.since_seconds),
+        // The time is that of its health, which says nothing of a drain.
+        match State::of(upstream) {
+            State::Drained => "-".into(),
+            _ => duration(upstream.since_seconds),
+        },
         weight,
         percent(upstream.share),
         upstream.connections_open.to_string() + &limit.unwrap_or_default(),

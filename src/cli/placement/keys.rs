@@ -2,9 +2,12 @@
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
+use std::net::IpAddr;
 use std::path::Path;
+use std::sync::Once;
 
 use super::Failure;
+use crate::cli::warn;
 use crate::logging::printable;
 
 /// Four times the longest server name.
@@ -46,6 +49,7 @@ impl KeyFile {
             decoder.decode(&buffer[..length], at_end, &mut text);
             let mut keys = Vec::new();
             let outcome = lines.split(&text, at_end, &mut keys);
+            warn_of_misreading(&keys);
             take(&keys)?;
             let at_line =
                 |why| Failure::Message(format!("{}:{}: {why}", self.name, lines.ended + 1));
@@ -54,6 +58,20 @@ impl KeyFile {
                 return Ok(());
             }
         }
+    }
+}
+
+/// Warns, once, of an address with a port, brackets or a prefix length, which is read as a name.
+pub fn warn_of_misreading(keys: &[&str]) {
+    static WARNED: Once = Once::new();
+    let is_dressed_address = |key: &&&str| {
+        let marked = key.bytes().any(|byte| matches!(byte, b':' | b'/'));
+        marked && key.parse::<IpAddr>().is_err()
+    };
+    if !WARNED.is_completed()
+        && let Some(key) = keys.iter().find(is_dressed_address)
+    {
+        WARNED.call_once(|| warn(&format!("`{key}` is hashed as a server name; write a client's address without port, brackets or prefix length")));
     }
 }
 

@@ -143,7 +143,9 @@ fn answer(
         if index > 0 {
             KeyFile::open(Path::new("-"))?.for_each_batch(&mut take)?;
         }
-        take(&Vec::from_iter(keys.iter().map(|key| keys::trim(key))))?;
+        let typed = Vec::from_iter(keys.iter().map(|key| keys::trim(key)));
+        keys::warn_of_misreading(&typed);
+        take(&typed)?;
     }
     if options.json {
         output.close_list(&serde_json::json!({ "pool": pool }))?;

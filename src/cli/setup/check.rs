@@ -2,14 +2,27 @@
 
 use std::path::Path;
 
-use crate::cli::Failure;
+use crate::cli::{Failure, warn};
 use crate::config::{Config, Target};
 use crate::control::watch;
 use crate::logging::printable;
+use crate::ring::Weight;
 
 /// The line to print for a valid file.
 pub(super) fn run(path: &Path) -> Result<String, Failure> {
     let config = watch::load(path).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
+    for pool in &config.pools {
+        if pool
+            .upstreams
+            .iter()
+            .all(|upstream| upstream.weight == Weight::ZERO)
+        {
+            warn(&format!(
+                "every weight in pool {} is 0, so its new clients are refused",
+                pool.name
+            ));
+        }
+    }
     let file = printable(&path.to_string_lossy()).into_owned();
     Ok(format!("{file} is valid: {}\n", contents(&config)))
 }

@@ -5,6 +5,7 @@ mod demo;
 mod man;
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 
 use clap::CommandFactory;
 
@@ -16,7 +17,10 @@ pub enum Command {
     /// Try it out: balance built-in backends on loopback, from ./lb.toml (written if missing)
     Demo,
     /// Validate the config file, without binding or resolving anything
-    Check,
+    Check {
+        /// The file [default: the config file]
+        file: Option<PathBuf>,
+    },
     /// Print completions for a shell
     Completions {
         /// The shell
@@ -34,7 +38,9 @@ impl Command {
         let mut output = Vec::new();
         match self {
             Self::Demo => return demo::run(global),
-            Self::Check => output = check::run(&global.config_path())?.into(),
+            Self::Check { file } => {
+                output = check::run(&file.unwrap_or_else(|| global.config_path()))?.into()
+            }
             // Into memory, because the generator panics on a closed pipe.
             Self::Completions { shell } => {
                 clap_complete::generate(shell, &mut Cli::command(), "ringlb", &mut output);

@@ -9,6 +9,7 @@ mod logs;
 mod metrics;
 mod page;
 mod systemd;
+mod warnings;
 pub mod web;
 
 use std::path::{Path, PathBuf};
