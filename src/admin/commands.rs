@@ -21,6 +21,7 @@ const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
 /// Accepts until it is dropped. Requests under way go on.
 pub async fn serve_commands(listener: UnixListener, handle: Handle) {
     let places = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let _may_still_accept = handle.delay_exit();
     while let Ok(place) = places.clone().acquire_owned().await {
         let (stream, _) = accept_patiently(|| listener.accept()).await;
         let held = (place, handle.delay_exit());

@@ -115,7 +115,8 @@ impl Handle {
         .await
     }
 
-    /// Holds up the process's exit, for a second at most, so that a reply gets written.
+    /// Holds up the process's exit, for a second at most, so that a reply gets written. A server
+    /// holds one too: told to stop from another thread, it may yet accept one more request.
     pub fn delay_exit(&self) -> TaskTrackerToken {
         self.replies_owed.token()
     }

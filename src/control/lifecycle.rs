@@ -192,6 +192,12 @@ impl Balancer {
         }
     }
 
+    /// Requests that were accepted go on.
+    pub fn stop_serving_admin(&mut self) {
+        self.command_server = None;
+        self.http_servers.clear();
+    }
+
     pub fn report_status(&mut self) {
         if !self.systemd.is_listening() {
             return;

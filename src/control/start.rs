@@ -11,11 +11,12 @@ use tokio_util::task::TaskTracker;
 use tracing::{debug, error, info};
 
 use super::balancer::{Balancer, ControlSocket, FixedSettings, Inputs};
-use super::handle::Handle;
+use super::handle::{Handle, Request};
 use super::lifecycle::Life;
 use super::narrator::Narrator;
 use super::reload::Prepared;
 use super::sockets::{Bound, Sockets};
+use super::status::Phase;
 use super::systemd::Systemd;
 use super::upgrade::{Inheritance, Predecessor, Upgrade};
 use super::watch::{self, Watcher};
@@ -96,8 +97,7 @@ async fn live(options: Options, sockets: Sockets, files: usize) -> Result<(), Er
     ));
 
     let outcome = balancer.run(&mut inputs).await;
-    drop(inputs.requests);
-    balancer.finish(outcome.is_ok()).await;
+    balancer.finish(outcome.is_ok(), inputs.requests).await;
     outcome.map_err(fatal)
 }
 
@@ -206,8 +206,21 @@ fn control_socket(
     Ok(ControlSocket { listener, path })
 }
 
+/// While the service goes on in another process, a late `/readyz` must not have a standby take
+/// over. Any other request is declined by dropping it.
+async fn answer_late(mut requests: mpsc::UnboundedReceiver<Request>, service_goes_on: bool) {
+    while let Some(request) = requests.recv().await {
+        if service_goes_on && let Request::Phase(reply) = request {
+            let _ = reply.send(Ok(Phase::Running));
+        }
+    }
+}
+
 impl Balancer {
-    async fn finish(mut self, in_order: bool) {
+    async fn finish(mut self, in_order: bool, requests: mpsc::UnboundedReceiver<Request>) {
+        let goes_on = matches!(self.life, Life::Replaced(_));
+        tokio::spawn(answer_late(requests, goes_on));
+        self.stop_serving_admin();
         let cut = self.shared.gate.open();
         let _ = self.shared.command(|_| Command::Stop).await;
         self.watcher = None;

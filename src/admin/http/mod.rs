@@ -33,6 +33,7 @@ type Open = VecDeque<(Instant, JoinHandle<()>)>;
 pub async fn serve_http(listener: TcpListener, handle: Handle) {
     let routes = Arc::new(Routes::new(handle.clone()));
     let mut open = Open::new();
+    let _may_still_accept = handle.delay_exit();
     loop {
         let (stream, _) = accept_patiently(|| listener.accept()).await;
         let (routes, exit_delay) = (routes.clone(), handle.delay_exit());

@@ -147,8 +147,7 @@ impl Balancer {
             .command(|_| Command::Yield(outbox.clone()))
             .await?;
         self.accepting.clear();
-        self.command_server = None;
-        self.http_servers.clear();
+        self.stop_serving_admin();
         self.wake_queues();
         let mut parcels = collect(&mut stragglers);
 
