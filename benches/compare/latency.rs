@@ -4,19 +4,16 @@
 
 use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpListener, TcpStream};
-use std::process::Command;
-use std::sync::mpsc;
 use std::time::{Duration, Instant};
 use std::{iter, process, thread};
 
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
-use rustix::thread::{CpuSet, Pid, gettid, sched_setaffinity};
 use serde::{Deserialize, Serialize};
 
-use crate::common::process::output;
 use crate::common::{Result, quantile, sandbox};
 use crate::configs::{Pool, Route};
 use crate::contender::{Contender, Server, pinned, routes, two_cpus};
+use crate::cpu::{keep_awake, pin};
 use crate::load::{Generator, Load};
 use crate::scores::{self, Row};
 use crate::{Job, Plan, race};
@@ -55,10 +52,9 @@ pub fn compare(plan: &Plan) -> Result<()> {
         "## Latency\n\n\
          A 128-byte exchange every {PERIOD:?}, in interleaved turns of {TURN:?}. The proxy has \
          one CPU. The client and its upstream have another, which they share with both ends of \
-         four unpaced downloads; those run under SCHED_IDLE and so give way. Neither CPU is let halt. \
-         A slow exchange also \
-         counts for those that were due meanwhile. Each \
-         percentile is that of the median turn, which leaves out the machine's own stalls.\n"
+         four unpaced downloads; those run under SCHED_IDLE and so give way. Both CPUs are kept \
+         awake. A slow exchange also counts for those that were due meanwhile. Each percentile is \
+         that of the median turn, which leaves out the machine's own stalls.\n"
     );
     scores::print(&plan.field, &rows);
     Ok(())
@@ -107,28 +103,6 @@ impl Turns {
         }
         Ok(lanes.into_iter().map(|lane| lane.timings).collect())
     }
-}
-
-fn pin(thread: Option<Pid>, cpu: usize) -> Result<()> {
-    let mut only = CpuSet::new();
-    only.set(cpu);
-    Ok(sched_setaffinity(thread, &only)?)
-}
-
-/// Keeps `cpu` from halting until this process ends, with a thread that gives way to all others.
-/// Waking a halted virtual CPU can take milliseconds, which would drown what a proxy adds.
-fn keep_awake(cpu: usize) -> Result<()> {
-    let (tell, told) = mpsc::channel();
-    thread::spawn(move || {
-        let _ = tell.send(gettid());
-        loop {
-            thread::yield_now();
-        }
-    });
-    let spinner = told.recv()?;
-    let id = spinner.as_raw_nonzero().to_string();
-    output(Command::new("chrt").args(["--idle", "--pid", "0", &id]))?;
-    pin(Some(spinner), cpu)
 }
 
 struct Lane {

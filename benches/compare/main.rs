@@ -5,6 +5,7 @@ mod chart;
 mod common;
 mod configs;
 mod contender;
+mod cpu;
 mod latency;
 mod load;
 mod outside;

@@ -10,6 +10,7 @@ use crate::common::process::{CpuMeter, output, spawn};
 use crate::common::{Result, sandbox};
 use crate::configs::Pool;
 use crate::contender::{Contender, Server, locate, pinned, routes, two_cpus, version_in};
+use crate::cpu::keep_awake;
 use crate::scores::{self, Row};
 use crate::{Job, Plan};
 
@@ -48,7 +49,8 @@ pub fn compare(plan: &Plan, tool: Tool) -> Result<()> {
     let costs = each(&tries[..plan.field.len()], &|one| one.cost * cpu_scale);
     println!(
         "## {} {}\n\n{about}. The contenders take turns, so these figures are noisier. The proxy \
-         has one CPU, and the client and server share another, which can be the limit.\n",
+         has one CPU, and the client and server share another, which can be the limit. Both are \
+         kept awake.\n",
         tool.name(),
         tool.version()?,
     );
@@ -91,6 +93,8 @@ impl Check {
                 None => (server, route.back),
             });
         }
+        keep_awake(proxy_cpu)?;
+        keep_awake(tool_cpu)?;
         let mut tries = Vec::from_iter(lanes.iter().map(|_| Vec::new()));
         for _ in 0..self.rounds {
             for ((target, port), tries) in lanes.iter().zip(&mut tries) {
