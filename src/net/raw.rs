@@ -10,21 +10,36 @@ use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
+#[cfg(target_os = "linux")]
+pub const EVERY_EVENT: Interest = Interest::READABLE
+    .add(Interest::WRITABLE)
+    .add(Interest::PRIORITY);
+#[cfg(not(target_os = "linux"))]
+pub const EVERY_EVENT: Interest = Interest::READABLE.add(Interest::WRITABLE);
+
+/// A failure gives the socket back.
+pub type Registered<S> = Result<AsyncFd<S>, (S, io::Error)>;
+
 /// Has the current runtime watch `socket`, which is a `Socket` or an `Arc` of one.
-pub fn register<S>(socket: S, interest: Interest) -> io::Result<AsyncFd<S>>
+pub fn try_register<S>(socket: S, interest: Interest) -> Registered<S>
 where
     S: AsRawFd + Borrow<Socket>,
 {
     // SAFETY: a `Socket` owns one descriptor, which stays open and the same until it is dropped.
-    unsafe { AsyncFd::register_with_interest(socket, interest) }.map_err(|e| e.into_parts().1)
+    unsafe { AsyncFd::register_with_interest(socket, interest) }.map_err(|e| e.into_parts())
+}
+
+/// [`try_register`], where a failure closes the socket.
+pub fn register<S>(socket: S, interest: Interest) -> io::Result<AsyncFd<S>>
+where
+    S: AsRawFd + Borrow<Socket>,
+{
+    try_register(socket, interest).map_err(|(_, error)| error)
 }
 
 /// [`register`], for reading and writing.
 pub fn watch(socket: Socket) -> io::Result<AsyncFd<Socket>> {
-    let interest = Interest::READABLE | Interest::WRITABLE;
-    #[cfg(target_os = "linux")]
-    let interest = interest | Interest::PRIORITY;
-    register(socket, interest)
+    register(socket, EVERY_EVENT)
 }
 
 /// Leaves the choice of a port to `connect`, so that each upstream has the whole port range.

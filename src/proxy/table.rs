@@ -6,6 +6,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::future::poll_fn;
+use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -106,11 +107,13 @@ pub fn resume(worker: &Rc<Worker>, halted: Halted, ledger: Ledger) {
                 tokio::task::spawn_local(async move { drive(&worker, seat).await });
             }
         }
-        Err(error) => {
-            account::ran_out(&worker.shared, account::shortage(&error));
-            ledger.close(&worker.shared, Close::Shutdown);
-        }
+        Err(error) => close_unwatched(worker, ledger, &error),
     }
+}
+
+fn close_unwatched(worker: &Worker, ledger: Ledger, error: &io::Error) {
+    account::ran_out(&worker.shared, account::shortage(error));
+    ledger.close(&worker.shared, Close::Shutdown);
 }
 
 /// Relays until the connection ends or leaves the table.
@@ -149,6 +152,7 @@ fn poll_seat(worker: &Worker, seat: Seat, cx: &mut Context<'_>) -> Poll<bool> {
     match step.unwrap_or(Some(Step::Over(Close::Panic))) {
         Some(Step::Waiting | Step::Flushing) => Poll::Pending,
         Some(Step::Yield) => Poll::Ready(true),
+        Some(Step::Rewatch) => Poll::Ready(rewatch(worker, seat.index as usize)),
         Some(Step::Over(reason)) => {
             // The task is running, so it needs no waking.
             worker.table.seats.borrow_mut()[seat.index as usize].task = None;
@@ -156,6 +160,24 @@ fn poll_seat(worker: &Worker, seat: Seat, cx: &mut Context<'_>) -> Poll<bool> {
             Poll::Ready(false)
         }
         None => Poll::Ready(false),
+    }
+}
+
+/// Returns whether the connection is still in its seat.
+#[cold]
+fn rewatch(worker: &Worker, index: usize) -> bool {
+    let mut connection = worker.table.seats.borrow_mut().remove(index);
+    match connection.relay.rewatch() {
+        Ok(relay) => {
+            connection.relay = relay;
+            let same = worker.table.seats.borrow_mut().insert(connection);
+            debug_assert_eq!(same, index, "a slab fills its latest vacancy first");
+            true
+        }
+        Err(error) => {
+            close_unwatched(worker, connection.ledger, &error);
+            false
+        }
     }
 }
 

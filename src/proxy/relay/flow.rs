@@ -17,6 +17,8 @@ const BULK_BYTES: usize = 16 * 1024;
 const BULK_CREDIT: u8 = 3;
 /// A flow that has moved this much lets the worker's other connections run.
 const TURN_BYTES: usize = 256 * 1024;
+/// Polls that find the sink still full, after which the source is no longer watched for bytes.
+const FUTILE_POLLS: u8 = 2;
 const SPLICE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +38,8 @@ pub struct Flow {
     /// Nothing more is read while this is set, which is the back-pressure.
     pub held: Option<Box<Held>>,
     bulk_credit: u8,
+    /// Counted while the same bytes are held.
+    futile_polls: u8,
     /// Nagle's algorithm may still be on for the sink, which has had one write at most.
     sink_delays: bool,
 }
@@ -72,6 +76,7 @@ impl Flow {
             stage,
             held: Held::bytes(held),
             bulk_credit: 0,
+            futile_polls: 0,
             sink_delays: false,
         }
     }
@@ -82,6 +87,11 @@ impl Flow {
             sink_delays: true,
             ..Self::new(stage, held)
         }
+    }
+
+    /// Each packet from the source wakes the worker, even while there is nowhere to put it.
+    pub fn wants_source_muted(&self) -> bool {
+        self.futile_polls >= FUTILE_POLLS
     }
 
     pub fn poll(
@@ -134,6 +144,7 @@ impl Flow {
                 Ok(false) => moved.wrote_held = true,
                 Ok(true) => {
                     moved.wrote_held = true;
+                    self.futile_polls = 0;
                     if let Some(Held::Piped { pipe, .. }) = self.held.take().map(|held| *held) {
                         moved.wanted_pipe = true;
                         scratch.pipes.put_back(pipe);
@@ -141,7 +152,12 @@ impl Flow {
                 }
                 // Only a write that would block has the kernel report when there is room again,
                 // so each wait starts with one. Room, like failure, wakes the task.
-                Err(Errno::AGAIN) => ready!(stream::poll_abandoned(sink, cx)),
+                Err(Errno::AGAIN) => {
+                    if moved.read == 0 && !moved.wrote_held {
+                        self.futile_polls = self.futile_polls.saturating_add(1);
+                    }
+                    ready!(stream::poll_abandoned(sink, cx));
+                }
                 // A splice that is cut short by a reset swallows the error that would say so.
                 Err(Errno::PIPE)
                     if matches!(**held, Held::Piped { .. })

@@ -14,6 +14,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use flow::Stage;
@@ -55,6 +56,8 @@ pub struct Relay {
     /// By the side that they read from.
     flows: [Flow; 2],
     faults: [Option<Fault>; 2],
+    /// Watched for room and for failure, but not for bytes.
+    muted: [bool; 2],
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,6 +65,8 @@ pub enum Step {
     Waiting,
     /// There is more to move, after others have had a turn.
     Yield,
+    /// It needs [`Relay::rewatch`], and then another poll.
+    Rewatch,
     /// One side failed, and the reset would overtake bytes still on their way to the other.
     Flushing,
     Over(Close),
@@ -86,6 +91,7 @@ impl Relay {
                 Flow::default(),
             ],
             faults: [None; 2],
+            muted: [false; 2],
         }
     }
 
@@ -101,6 +107,8 @@ impl Relay {
             self.poll_fault(cx, 1);
             if self.faults != faults {
                 work.changed = true;
+            } else if self.muted != self.wants_muted() {
+                break Step::Rewatch;
             } else if turn_over.contains(&true) {
                 break Step::Yield;
             } else {
@@ -109,6 +117,25 @@ impl Relay {
         };
         work.progressed |= work.changed;
         (step, work)
+    }
+
+    fn wants_muted(&self) -> [bool; 2] {
+        self.flows.each_ref().map(Flow::wants_source_muted)
+    }
+
+    /// Mutes or unmutes its sockets. A new watch reports all that is ready, so no event is lost.
+    pub fn rewatch(self) -> io::Result<Self> {
+        let (muted, [client, upstream]) = (self.wants_muted(), self.sockets);
+        let rewatch = |side: usize, socket: AsyncFd<Socket>| match (self.muted[side], muted[side]) {
+            (false, true) => raw::try_register(socket.into_inner(), Interest::WRITABLE),
+            (true, false) => raw::try_register(socket.into_inner(), raw::EVERY_EVENT),
+            _ => Ok(socket),
+        };
+        Ok(Self {
+            sockets: both_or_reset([rewatch(0, client), rewatch(1, upstream)])?,
+            muted,
+            ..self
+        })
     }
 
     /// Returns whether the flow stopped only because its turn was over.
@@ -278,7 +305,22 @@ impl Halted {
                 Flow::to_upstream(client.stage, client.held),
                 Flow::new(upstream.stage, upstream.held),
             ],
-            sockets: [raw::watch(client.socket)?, raw::watch(upstream.socket)?],
+            muted: [false; 2],
+            sockets: both_or_reset(
+                [client.socket, upstream.socket]
+                    .map(|socket| raw::try_register(socket, raw::EVERY_EVENT)),
+            )?,
         })
     }
+}
+
+/// A relay that cannot be watched is cut, and must not look to its peers as if it had ended.
+fn both_or_reset(sockets: [raw::Registered<Socket>; 2]) -> io::Result<[AsyncFd<Socket>; 2]> {
+    if sockets.iter().any(Result::is_err) {
+        for socket in &sockets {
+            stream::reset_on_close(socket.as_ref().map_or_else(|e| &e.0, AsyncFd::get_ref));
+        }
+    }
+    let [client, upstream] = sockets.map(|socket| socket.map_err(|(_, error)| error));
+    Ok([client?, upstream?])
 }

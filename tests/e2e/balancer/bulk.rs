@@ -66,6 +66,61 @@ fn a_stalled_reader_holds_back_its_writer_and_nobody_else() {
     }
 }
 
+/// How often the balancer's workers have gone to sleep, and so how often they were woken.
+fn wake_ups(lb: &Balancer) -> u64 {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", lb.pid())).unwrap();
+    let statuses = threads.map(|t| std::fs::read_to_string(t.unwrap().path().join("status")));
+    let workers = statuses.flatten().filter(|s| s.contains("ringlb-worker"));
+    let count = |status: String| {
+        let rest = status.split_once("\nvoluntary_ctxt_switches:").unwrap().1;
+        rest.split_whitespace().next().unwrap().parse::<u64>()
+    };
+    workers.map(count).map(Result::unwrap).sum()
+}
+
+/// Writes until `from`'s bytes stay unread in the balancer's socket, which has room for more.
+fn stall(lb: &Balancer, from: &TcpStream, sent: &mut Seeded) {
+    let relayed = || {
+        let upstream = &lb.status()["pools"][0]["upstreams"][0];
+        let count = |name: &str| upstream[name].as_u64().unwrap() as usize;
+        count("bytes_sent") + count("bytes_received")
+    };
+    let before = relayed() - sent.offset();
+    let caught_up = |sent: &Seeded| (relayed() - before == sent.offset()).then_some(());
+    // The kernel finds a little more room at first, so one unread write proves nothing.
+    let mut unread_writes = 0;
+    while unread_writes < 4 {
+        let length = if unread_writes == 0 { 64 * 1024 } else { 1 };
+        sent.write(from, length).unwrap();
+        unread_writes = match poll(ms(150), || caught_up(sent)) {
+            Some(()) => 0,
+            None => unread_writes + 1,
+        };
+    }
+}
+
+#[test]
+fn packets_with_nowhere_to_go_wake_no_worker_and_arrive_later() {
+    let relay = Relay::new("");
+    for (from, to) in relay.both_ways() {
+        let mut sent = Seeded::new(1);
+        from.set_nodelay(true).unwrap();
+        stall(&relay.lb, &from, &mut sent);
+
+        let before = wake_ups(&relay.lb);
+        for _ in 0..200 {
+            sent.write(&from, 1).unwrap();
+            assert!(from.is_quiet_for(ms(1)));
+        }
+        let woken = wake_ups(&relay.lb) - before;
+        assert!(woken < 50, "woken {woken} times by 200 packets");
+
+        transfer(&to, &from, 2, MIB);
+        from.finish();
+        assert_eq!(Seeded::new(1).read_to_end(&to).unwrap(), sent.offset());
+    }
+}
+
 #[test]
 fn small_exchanges_go_on_beside_an_endless_transfer_on_one_worker() {
     let relay = Relay::new("");
