@@ -4,24 +4,18 @@
 use std::borrow::Borrow;
 use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use socket2::Socket;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-#[cfg(target_os = "linux")]
-pub const EVERY_EVENT: Interest = Interest::READABLE
-    .add(Interest::WRITABLE)
-    .add(Interest::PRIORITY);
-#[cfg(not(target_os = "linux"))]
-pub const EVERY_EVENT: Interest = Interest::READABLE.add(Interest::WRITABLE);
+use super::stream;
 
-/// A failure gives the socket back.
-pub type Registered<S> = Result<AsyncFd<S>, (S, io::Error)>;
-
-/// Has the current runtime watch `socket`, which is a `Socket` or an `Arc` of one.
-pub fn try_register<S>(socket: S, interest: Interest) -> Registered<S>
+/// Has the current runtime watch `socket`, which is a `Socket` or an `Arc` of one. A failure gives
+/// it back.
+fn register<S>(socket: S, interest: Interest) -> Result<AsyncFd<S>, (S, io::Error)>
 where
     S: AsRawFd + Borrow<Socket>,
 {
@@ -29,17 +23,29 @@ where
     unsafe { AsyncFd::register_with_interest(socket, interest) }.map_err(|e| e.into_parts())
 }
 
-/// [`try_register`], where a failure closes the socket.
-pub fn register<S>(socket: S, interest: Interest) -> io::Result<AsyncFd<S>>
-where
-    S: AsRawFd + Borrow<Socket>,
-{
-    try_register(socket, interest).map_err(|(_, error)| error)
+pub fn watch_listener(socket: Arc<Socket>) -> io::Result<AsyncFd<Arc<Socket>>> {
+    register(socket, Interest::READABLE).map_err(|(_, error)| error)
 }
 
-/// [`register`], for reading and writing.
+/// Watches a connection for bytes, for room and for failure.
 pub fn watch(socket: Socket) -> io::Result<AsyncFd<Socket>> {
-    register(socket, EVERY_EVENT)
+    let interest = Interest::READABLE | Interest::WRITABLE;
+    #[cfg(target_os = "linux")]
+    let interest = interest | Interest::PRIORITY;
+    watch_or_reset(socket, interest)
+}
+
+/// [`watch`], but not for bytes.
+pub fn watch_muted(socket: Socket) -> io::Result<AsyncFd<Socket>> {
+    watch_or_reset(socket, Interest::WRITABLE)
+}
+
+/// A connection that cannot be watched is cut, and must not look to its peer as if it had ended.
+fn watch_or_reset(socket: Socket, interest: Interest) -> io::Result<AsyncFd<Socket>> {
+    register(socket, interest).map_err(|(socket, error)| {
+        stream::reset_on_close(&socket);
+        error
+    })
 }
 
 /// Leaves the choice of a port to `connect`, so that each upstream has the whole port range.

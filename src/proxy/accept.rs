@@ -8,7 +8,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use socket2::Socket;
-use tokio::io::Interest;
 use tokio::time::{sleep, timeout};
 
 use super::worker::Worker;
@@ -25,7 +24,7 @@ const LONGEST_BACKLOG: usize = u16::MAX as usize;
 
 pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
     let listener = loop {
-        match raw::register(socket.clone(), Interest::READABLE) {
+        match raw::watch_listener(socket.clone()) {
             Ok(listener) => break listener,
             Err(error) => account::ran_out(&worker.shared, account::shortage(&error)),
         }

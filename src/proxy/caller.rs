@@ -64,7 +64,7 @@ impl<S> Caller<S> {
     }
 }
 
-/// A client's socket that is reset if dropped, so that no refusal passes for an empty answer.
+/// A socket that is reset if dropped, so that no refusal passes for an empty answer.
 pub struct Unserved<S: AsFd>(Option<S>);
 
 impl<S: AsFd> Unserved<S> {

@@ -14,13 +14,13 @@ use std::time::Duration;
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
-use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
 pub use flow::Stage;
 
 use self::flow::{Flow, Moved, Stop};
 use self::held::Pipes;
+use super::caller::Unserved;
 use crate::net::{raw, stream};
 use crate::pool::Close;
 
@@ -127,12 +127,12 @@ impl Relay {
     pub fn rewatch(self) -> io::Result<Self> {
         let (muted, [client, upstream]) = (self.wants_muted(), self.sockets);
         let rewatch = |side: usize, socket: AsyncFd<Socket>| match (self.muted[side], muted[side]) {
-            (false, true) => raw::try_register(socket.into_inner(), Interest::WRITABLE),
-            (true, false) => raw::try_register(socket.into_inner(), raw::EVERY_EVENT),
+            (false, true) => raw::watch_muted(socket.into_inner()),
+            (true, false) => raw::watch(socket.into_inner()),
             _ => Ok(socket),
         };
         Ok(Self {
-            sockets: both_or_reset([rewatch(0, client), rewatch(1, upstream)])?,
+            sockets: both([rewatch(0, client), rewatch(1, upstream)])?,
             muted,
             ..self
         })
@@ -306,21 +306,13 @@ impl Halted {
                 Flow::new(upstream.stage, upstream.held),
             ],
             muted: [false; 2],
-            sockets: both_or_reset(
-                [client.socket, upstream.socket]
-                    .map(|socket| raw::try_register(socket, raw::EVERY_EVENT)),
-            )?,
+            sockets: both([client.socket, upstream.socket].map(raw::watch))?,
         })
     }
 }
 
-/// A relay that cannot be watched is cut, and must not look to its peers as if it had ended.
-fn both_or_reset(sockets: [raw::Registered<Socket>; 2]) -> io::Result<[AsyncFd<Socket>; 2]> {
-    if sockets.iter().any(Result::is_err) {
-        for socket in &sockets {
-            stream::reset_on_close(socket.as_ref().map_or_else(|e| &e.0, AsyncFd::get_ref));
-        }
-    }
-    let [client, upstream] = sockets.map(|socket| socket.map_err(|(_, error)| error));
-    Ok([client?, upstream?])
+/// If only one could be watched, it is reset like the other.
+fn both(sockets: [io::Result<AsyncFd<Socket>>; 2]) -> io::Result<[AsyncFd<Socket>; 2]> {
+    let [client, upstream] = sockets.map(|socket| socket.map(Unserved::new));
+    Ok([client?, upstream?].map(Unserved::into_inner))
 }
