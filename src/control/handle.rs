@@ -12,6 +12,9 @@ use super::status::{Phase, Rejection, Status};
 #[error("{0}")]
 pub struct Declined(pub String);
 
+/// The `changes` of a reload that found the file running already.
+pub const NO_CHANGES: &str = "none";
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "outcome", rename_all = "kebab-case")]
 pub enum Reloaded {

@@ -9,7 +9,7 @@ use socket2::Domain;
 use tracing::{error, info, warn};
 
 use super::balancer::Balancer;
-use super::handle::{Reloaded, Reply};
+use super::handle::{NO_CHANGES, Reloaded, Reply};
 use super::lifecycle::Life;
 use super::narrator::some_of;
 use super::roster::{Past, Roster};
@@ -114,7 +114,7 @@ impl Balancer {
                 .filter_map(|(old, new)| Some(new.moved_since(old.as_ref()?)));
             let moved = shares.fold(0.0, f64::max);
             let changes = if changes.is_empty() {
-                "none".into()
+                NO_CHANGES.into()
             } else {
                 some_of(&changes, "; ")
             };

@@ -127,6 +127,13 @@ pub struct UpstreamStatus {
     pub checks_failed: u64,
 }
 
+impl UpstreamStatus {
+    /// Whether the operator wants it to take new connections, whatever its health.
+    pub fn is_enabled(&self) -> bool {
+        !self.drained && self.weight > 0.0
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum HealthStatus {

@@ -29,7 +29,7 @@ pub fn drain(client: &Client, member: Member, wait: bool) -> Result<(), Failure>
         .iter()
         .filter(|pool| pools.contains(&pool.name))
     {
-        if pool.upstreams.iter().all(|u| u.drained || u.weight == 0.0) {
+        if !pool.upstreams.iter().any(|u| u.is_enabled()) {
             warn(&format!(
                 "no upstream of {} is left in service, so its new clients are refused",
                 pool.name

@@ -10,7 +10,7 @@ use std::io::{self, Write};
 use super::{Failure, Global, warn};
 use crate::admin::client::{self, Client};
 use crate::admin::protocol::{Member, Request};
-use crate::control::handle::{Reloaded, Upgraded};
+use crate::control::handle::{NO_CHANGES, Reloaded, Upgraded};
 use crate::logging::printable;
 
 #[derive(clap::Subcommand)]
@@ -89,7 +89,7 @@ fn reload(client: &Client) -> Result<(), Failure> {
                 ));
             }
             let detail = match changes.as_str() {
-                "none" => "the file was running already, since a save applies by itself".into(),
+                NO_CHANGES => "the file was running already, since a save applies by itself".into(),
                 _ => format!("keys moved: {}", text::percent(moved)),
             };
             say(&format!("config reloaded; changes: {changes}; {detail}"))

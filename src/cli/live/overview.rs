@@ -111,7 +111,7 @@ fn problems(Report { status, time, .. }: &Report) -> Vec<Problem> {
 fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
     let name = &pool.name;
     let mut found = Vec::new();
-    let serves = |u: &UpstreamStatus| u.health == HealthStatus::Up && !u.drained && u.weight > 0.0;
+    let serves = |u: &UpstreamStatus| u.health == HealthStatus::Up && u.is_enabled();
     if !pool.upstreams.iter().any(serves) {
         found.push((
             Tone::Bad,
