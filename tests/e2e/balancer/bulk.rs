@@ -79,33 +79,33 @@ fn wake_ups(lb: &Balancer) -> u64 {
 }
 
 /// Writes until `from`'s bytes stay unread in the balancer's socket, which has room for more.
-fn stall(lb: &Balancer, from: &TcpStream, sent: &mut Seeded) {
+fn stall(lb: &Balancer, from: &TcpStream) -> Seeded {
     let relayed = || {
         let upstream = &lb.status()["pools"][0]["upstreams"][0];
         let count = |name: &str| upstream[name].as_u64().unwrap() as usize;
         count("bytes_sent") + count("bytes_received")
     };
-    let before = relayed() - sent.offset();
+    let (before, mut sent) = (relayed(), Seeded::new(1));
     let caught_up = |sent: &Seeded| (relayed() - before == sent.offset()).then_some(());
     // The kernel finds a little more room at first, so one unread write proves nothing.
     let mut unread_writes = 0;
     while unread_writes < 4 {
         let length = if unread_writes == 0 { 64 * 1024 } else { 1 };
         sent.write(from, length).unwrap();
-        unread_writes = match poll(ms(150), || caught_up(sent)) {
+        unread_writes = match poll(ms(150), || caught_up(&sent)) {
             Some(()) => 0,
             None => unread_writes + 1,
         };
     }
+    sent
 }
 
 #[test]
 fn packets_with_nowhere_to_go_wake_no_worker_and_arrive_later() {
     let relay = Relay::new("");
     for (from, to) in relay.both_ways() {
-        let mut sent = Seeded::new(1);
         from.set_nodelay(true).unwrap();
-        stall(&relay.lb, &from, &mut sent);
+        let mut sent = stall(&relay.lb, &from);
 
         let before = wake_ups(&relay.lb);
         for _ in 0..200 {

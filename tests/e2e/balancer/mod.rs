@@ -20,7 +20,6 @@ use std::net::{IpAddr, TcpStream};
 
 use crate::support::*;
 
-const UNCHECKED: &str = "health.check = 'none'";
 const CHECKED_OFTEN: &str = "health.interval = '50ms'";
 /// After the first check, only a client's failed connect leads to another.
 const CHECKED_ONCE: &str = "health.interval = '1h'";

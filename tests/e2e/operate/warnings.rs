@@ -2,8 +2,6 @@
 
 use crate::support::*;
 
-const UNCHECKED: &str = "health.check = 'none'";
-
 #[test]
 fn an_address_with_a_port_is_a_name_and_says_so_once() {
     let lb = Balancer::start(&one_pool(UNCHECKED, &[&Backend::named("a")]));

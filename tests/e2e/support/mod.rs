@@ -59,6 +59,9 @@ pub const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)
 }
 
+/// A pool setting: every upstream counts as up.
+pub const UNCHECKED: &str = "health.check = 'none'";
+
 /// Waits until `holds`. `what` completes "waited in vain until ...".
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

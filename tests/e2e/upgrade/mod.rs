@@ -18,7 +18,6 @@ use crate::support::launch::Launch;
 use crate::support::program::is_alive;
 use crate::support::*;
 
-const UNCHECKED: &str = "health.check = 'none'";
 const ADMIN: &str = "admin.address = '127.0.0.1:0'";
 
 /// Upgrades, and waits until the old process is gone. Says how many connections moved.

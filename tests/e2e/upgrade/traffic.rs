@@ -155,22 +155,23 @@ fn readyz_passes_throughout() {
 #[test]
 fn a_readyz_that_outlasts_the_handover_is_never_told_of_a_stop() {
     let lb = Balancer::start(&format!("{ADMIN}\n{}", one_pool("", &[&Backend::echo()])));
-    let mut slow = connect(lb.admin_address());
-    slow.send("GET /readyz HTTP/1.1\r\n");
-    // Accepted in order, so the old process has the slow one by now.
-    assert_eq!(get(&lb, "/readyz").code, 200);
-    let upgrading = upgrade_in_background(&lb);
-    lb.wait_log("upgrade finished");
+    // The old process waits a second at most. Where a busy machine misses that, it is tried again.
+    let answer = eventually_some("the old process answers", || {
+        let (old, mut slow) = (lb.pid(), connect(lb.admin_address()));
+        slow.send("GET /readyz HTTP/1.1\r\n");
+        // Accepted in order, so the old process has the slow one by now.
+        assert_eq!(get(&lb, "/readyz").code, 200);
+        let upgrading = upgrade_in_background(&lb);
+        lb.wait_log("upgrade finished");
 
-    // The old process waits a second at most, and a busy machine may miss that.
-    let mut answer = String::new();
-    let _ = slow.write_all(b"Host: lb\r\n\r\n");
-    let _ = slow.read_to_string(&mut answer);
-    assert!(
-        answer.starts_with("HTTP/1.1 200") || answer.is_empty(),
-        "{answer}"
-    );
-    upgrading.join().unwrap().success();
+        let mut answer = String::new();
+        let _ = slow.write_all(b"Host: lb\r\n\r\n");
+        let _ = slow.read_to_string(&mut answer);
+        upgrading.join().unwrap().success();
+        assert_ne!(lb.pid(), old);
+        (!answer.is_empty()).then_some(answer)
+    });
+    assert!(answer.starts_with("HTTP/1.1 200"), "{answer}");
 }
 
 #[test]
