@@ -15,10 +15,13 @@ pub mod wire;
 
 mod admin;
 mod control;
+mod dns;
+mod health;
 mod logging;
 mod net;
 mod pool;
 mod proxy;
+mod watch;
 
 /// Decoders that are otherwise private, for the fuzz targets and property tests.
 #[doc(hidden)]

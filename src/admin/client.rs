@@ -11,8 +11,9 @@ use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::protocol::{self, Reply, Request};
 use crate::control::handle::{Placements, Which};
-use crate::control::{socket_path, watch};
+use crate::control::socket_path;
 use crate::logging::printable;
+use crate::watch;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A reload or an upgrade may have to build millions of ring points first.

@@ -22,12 +22,12 @@ use super::sockets::Sockets;
 use super::status::Reloads;
 use super::systemd::Systemd;
 use super::upgrade::Upgrade;
-use super::watch::Watcher;
 use super::{Error, Event, Events, Options};
 use crate::config::Config;
 use crate::net::{clock, raw};
 use crate::pool::{Frontend, Health, ListenerId, Moment, Pool, Snapshot};
 use crate::proxy::{self, Command, Shared, fault};
+use crate::watch::Watcher;
 
 const TICK: Duration = Duration::from_secs(1);
 const MEMORY_RELEASE: Duration = Duration::from_secs(5);

@@ -4,10 +4,10 @@ use std::collections::HashMap;
 
 use tokio_util::task::AbortOnDropHandle;
 
-use super::dns::{Found, Resolver};
 use super::narrator::Narrator;
 use super::{Event, Events, spawn_vital};
 use crate::config::{self, Config, Query, Target};
+use crate::dns::{Found, Resolver};
 
 /// A name that is not here has had no outcome yet. An error never replaces an answer.
 pub type Answers = HashMap<Query, Result<Vec<Found>, String>>;

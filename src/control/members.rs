@@ -3,9 +3,9 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::dns::Found;
 use super::lookups::Answers;
 use crate::config::{self, Endpoint, MAX_UPSTREAMS, Target, Upstream};
+use crate::dns::Found;
 use crate::net::own::OwnAddresses;
 use crate::pool::{Health, Member, Moment, PoolState, Ramp, Tier};
 use crate::ring::Weight;

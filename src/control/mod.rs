@@ -4,8 +4,6 @@
 //! and the admin endpoints run on one more thread and report to it through [`Event`]s.
 
 mod balancer;
-mod check;
-mod dns;
 pub mod handle;
 mod lifecycle;
 mod lookups;
@@ -21,7 +19,6 @@ mod start;
 pub mod status;
 mod systemd;
 pub mod upgrade;
-pub mod watch;
 
 use std::path::PathBuf;
 use std::pin::Pin;
@@ -92,7 +89,7 @@ enum Event {
         monitor: u64,
         health: Health,
     },
-    Answered(Query, Result<Vec<dns::Found>, String>),
+    Answered(Query, Result<Vec<crate::dns::Found>, String>),
     /// The new process has accepted the config, or why not.
     Successor(Result<upgrade::Successor, String>),
     /// From the old process, after the handover.

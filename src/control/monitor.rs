@@ -8,9 +8,9 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep_until};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::check::{Checker, Verdict};
 use super::{Event, Events, spawn_vital};
 use crate::config::{self, Check, Endpoint, ProxyVersion, Source};
+use crate::health::{Checker, Verdict};
 use crate::net::outbound;
 use crate::pool::{ConnectFailure, Health, Judge, Member, UpstreamCount};
 

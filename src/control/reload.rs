@@ -16,13 +16,14 @@ use super::roster::{Past, Roster};
 use super::sockets::{Bound, Role, Sockets};
 use super::status::Rejection;
 use super::upgrade::format::PoolRecord;
-use super::{Error, Unusable, watch};
+use super::{Error, Unusable};
 use crate::config::{self, Config, Diagnostic, Endpoint, Source, Target, Upstream};
 use crate::logging;
 use crate::net::own::OwnAddresses;
 use crate::net::{clock, outbound};
 use crate::pool::Frontend;
 use crate::proxy::Command;
+use crate::watch;
 
 /// A config that can no longer fail to apply.
 pub struct Prepared {

@@ -19,13 +19,13 @@ use super::sockets::{Bound, Sockets};
 use super::status::Phase;
 use super::systemd::Systemd;
 use super::upgrade::{Inheritance, Predecessor, Upgrade};
-use super::watch::{self, Watcher};
 use super::{Error, Event, Options, Vital, socket_path};
 use crate::config::{self, Config};
 use crate::logging;
 use crate::net::files::{self, Budget};
 use crate::net::{clock, outbound, raw};
 use crate::proxy::{Command, Shared};
+use crate::watch::{self, Watcher};
 
 /// How long replies to commands may hold up the exit.
 const LAST_REPLIES: Duration = Duration::from_secs(1);

@@ -11,7 +11,7 @@ use std::path::Path;
 
 use super::{Failure, Global};
 use crate::config::Config;
-use crate::control::watch;
+use crate::watch;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -4,9 +4,9 @@ use std::path::Path;
 
 use crate::cli::{Failure, warn};
 use crate::config::{Config, Target};
-use crate::control::watch;
 use crate::logging::printable;
 use crate::ring::Weight;
+use crate::watch;
 
 /// The line to print for a valid file.
 pub(super) fn run(path: &Path) -> Result<String, Failure> {

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::totals::Totals;
-use crate::control::dns::Found;
 use crate::control::sockets::Label;
+use crate::dns::Found;
 use crate::pool::{Health, Member, Moment, Ramp};
 use crate::proxy::{Fault, Patience, Stage};
 
