@@ -11,12 +11,13 @@ pub mod cli;
 #[doc(hidden)]
 pub mod config;
 #[doc(hidden)]
+pub mod health;
+#[doc(hidden)]
 pub mod wire;
 
 mod admin;
 mod control;
 mod dns;
-mod health;
 mod logging;
 mod net;
 mod pool;

@@ -10,7 +10,7 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{Event, Events, spawn_vital};
 use crate::config::{self, Check, Endpoint, ProxyVersion, Source};
-use crate::health::{Checker, Verdict};
+use crate::health::{Checker, Target, Verdict};
 use crate::net::outbound;
 use crate::pool::{ConnectFailure, Health, Judge, Member, UpstreamCount};
 
@@ -19,8 +19,6 @@ pub struct Prober {
     settings: config::Health,
     via: (Option<ProxyVersion>, Source),
     checker: Checker,
-    /// Connects to the port that clients use, where `checker` goes to another.
-    traffic_port: Option<Checker>,
     /// Keeps probes from taking the descriptors that clients need.
     permits: Arc<Semaphore>,
 }
@@ -46,16 +44,8 @@ impl Prober {
         {
             return Ok(Some(same.clone()));
         }
-        let checker =
-            |health| Checker::new(health, via.0, via.1).map_err(|error| error.to_string());
-        let plain = config::Health {
-            check: Some(Check::Tcp),
-            port: None,
-            ..settings
-        };
         Ok(Some(Arc::new(Self {
-            checker: checker(&settings)?,
-            traffic_port: settings.port.map(|_| checker(&plain)).transpose()?,
+            checker: Checker::new(pool).map_err(|error| error.reason)?,
             settings,
             via,
             permits: permits.clone(),
@@ -64,16 +54,40 @@ impl Prober {
 
     async fn probe(&self, member: &Member, traffic_port_too: bool) -> Verdict {
         let _permit = self.permits.acquire().await;
-        let (endpoints, host) = (&member.endpoints, member.host.as_deref());
-        match (
-            self.checker.check(endpoints, host).await,
-            &self.traffic_port,
-        ) {
-            (Verdict::Passed, Some(plain)) if traffic_port_too => {
-                plain.check(endpoints, host).await
-            }
-            (verdict, _) => verdict,
+        let mut probes = tokio::task::JoinSet::new();
+        let traffic_port_too = traffic_port_too && self.settings.port.is_some();
+        let head_start = self.settings.timeout / (2 * member.endpoints.len().max(1) as u32);
+        for (index, endpoint) in (0..).zip(member.endpoints.iter()) {
+            let checker = self.checker.clone();
+            let target = Target {
+                pool: member.state.pool.name.to_string(),
+                upstream: member.name().clone(),
+                endpoint: endpoint.clone(),
+                host: member.host.as_deref().map(Into::into),
+                health_port: None,
+            };
+            probes.spawn(async move {
+                if index > 0 {
+                    tokio::time::sleep(head_start * index).await;
+                }
+                match checker.check(&target).await {
+                    Verdict::Passed if traffic_port_too => (index, checker.connect(&target).await),
+                    verdict => (index, verdict),
+                }
+            });
         }
+        let mut verdicts = Vec::new();
+        while let Some(finished) = probes.join_next().await {
+            match finished {
+                Ok((_, Verdict::Passed)) => return Verdict::Passed,
+                other => verdicts.extend(other),
+            }
+        }
+        // An address that this machine can never dial must not hide the failure of the others.
+        verdicts
+            .into_iter()
+            .min_by_key(|(index, verdict)| (matches!(verdict, Verdict::Inconclusive(_)), *index))
+            .map_or_else(|| Verdict::Failed("no address".into()), |(_, first)| first)
     }
 }
 
@@ -172,7 +186,7 @@ impl Watch {
             Verdict::Passed => {
                 state.counts.add(UpstreamCount::ChecksPassed, 1);
                 let rose = self.judge.probe_passed();
-                if rose || prober.traffic_port.is_none() {
+                if rose || prober.settings.port.is_none() {
                     state.forgive_connects();
                 }
                 if rose {
@@ -185,6 +199,7 @@ impl Watch {
                     self.report(Health::Down(reason.into()));
                 }
             }
+            Verdict::Standby => {}
             Verdict::Inconclusive(reason) => {
                 let (pool, upstream) = (&state.pool.name, &*state.name);
                 tracing::debug!(pool, upstream, reason, "check not made");

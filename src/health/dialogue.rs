@@ -1,19 +1,13 @@
 //! What a check says once it is connected, and what it makes of the reply.
 
-use std::time::Duration;
+use tokio::io::{self, AsyncReadExt, AsyncWriteExt};
 
-use tokio::io::{self, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-
+use super::dial::Stream;
 use super::tls;
 use crate::config::{Endpoint, HttpCheck};
 use crate::wire::reply::{self, HttpStatus, MAX_REPLY, excerpt};
 
-const LEAVE_WITHIN: Duration = Duration::from_millis(250);
 const READ_SIZE: usize = 512;
-
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub enum Dialogue {
     None,
@@ -118,14 +112,4 @@ fn http_request(http: &HttpCheck, endpoint: &Endpoint, host: Option<&str>) -> St
         "GET {path} HTTP/1.1\r\nHost: {authority}\r\nUser-Agent: ringlb\r\n\
          Accept: */*\r\nConnection: close\r\n\r\n"
     )
-}
-
-/// Closing with a reply unread would send a reset, and many servers log each one as an error.
-pub async fn take_leave(mut stream: impl Stream) {
-    let farewell = async {
-        stream.shutdown().await?;
-        io::copy(&mut stream.take(MAX_REPLY as u64), &mut io::sink()).await
-    };
-    // The verdict is already in.
-    let _ = tokio::time::timeout(LEAVE_WITHIN, farewell).await;
 }

@@ -1,31 +1,30 @@
-//! One health check of one upstream. When to check, and what follows from it, is decided elsewhere.
+//! One probe of one address. When to probe, and what follows from it, is decided elsewhere.
 
+mod confirm;
+mod dial;
 mod dialogue;
 mod tls;
+mod types;
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::Socket;
-use tokio::io::AsyncWriteExt;
-use tokio::net::{TcpStream, UnixStream};
-use tokio::task::JoinSet;
 use tokio::time::timeout;
 
-use self::dialogue::{Dialogue, Heard, Stream};
+use self::dial::{Dialer, Stream};
+use self::dialogue::{Dialogue, Heard};
 use self::tls::Tls;
-pub use self::tls::TlsSetupError;
-use crate::config::{Check, Endpoint, Health, ProxyVersion, Source};
-use crate::net::outbound::{self, Origin};
-use crate::wire::proxy::{self, Addresses, Version};
+pub use self::types::{ServiceTest, Target, Verdict};
+use crate::config::{self, Check, Endpoint, Source};
+use crate::net::outbound::Origin;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Passed,
-    Failed(String),
-    /// This machine ran short of something, so nothing was learnt about the upstream.
-    Inconclusive(String),
+/// A check that cannot run, such as one whose `ca_file` cannot be read.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}")]
+pub struct SetupError {
+    /// The key at fault within the pool, such as `health.ca_file`.
+    pub setting: &'static str,
+    pub reason: String,
 }
 
 /// A pool's check, ready to run against any of its upstreams.
@@ -33,12 +32,9 @@ pub enum Verdict {
 pub struct Checker(Arc<Probe>);
 
 impl Checker {
-    /// Reads `ca_file`, or the system's certificates, if the check verifies.
-    pub fn new(
-        health: &Health,
-        send_proxy: Option<ProxyVersion>,
-        source: Source,
-    ) -> Result<Self, TlsSetupError> {
+    /// Reads the files that the check names.
+    pub fn new(pool: &config::Pool) -> Result<Self, SetupError> {
+        let health = &pool.health;
         let (tls, dialogue) = match &health.check {
             None | Some(Check::Tcp) => (None, Dialogue::None),
             Some(Check::Http(http)) => (None, Dialogue::Http(http.clone())),
@@ -52,125 +48,71 @@ impl Checker {
                 (None, Dialogue::Expect { send, expect })
             }
         };
+        let origin = match pool.policy.source {
+            Source::Address(ip) => Origin::Own(ip),
+            Source::System | Source::Client => Origin::System,
+        };
         Ok(Self(Arc::new(Probe {
-            origin: match source {
-                Source::Address(ip) => Origin::Own(ip),
-                Source::System | Source::Client => Origin::System,
+            dialer: Dialer {
+                origin,
+                send_proxy: pool.policy.send_proxy,
             },
             port: health.port,
             timeout: health.timeout,
-            send_proxy,
             tls,
             dialogue,
         })))
     }
 
-    /// Checks the upstream at `endpoints`, known in DNS as `host`. It passes if any of them does.
-    pub async fn check(&self, endpoints: &[Endpoint], host: Option<&str>) -> Verdict {
-        match endpoints {
-            [only] => self.0.run(only, host, self.0.timeout).await,
-            _ => self.check_several(endpoints, host).await,
+    /// Runs the pool's check.
+    pub async fn check(&self, target: &Target) -> Verdict {
+        let mut endpoint = target.endpoint.clone();
+        let port = target.health_port.or(self.0.port);
+        if let (Endpoint::Tcp(address), Some(port)) = (&mut endpoint, port) {
+            address.set_port(port);
+        }
+        self.0.run(&endpoint, target.host.as_deref()).await
+    }
+
+    /// A plain TCP check of the port that clients use.
+    pub async fn connect(&self, target: &Target) -> Verdict {
+        match timeout(self.0.timeout, self.0.dialer.open(&target.endpoint)).await {
+            Ok(Ok(_)) => Verdict::Passed,
+            Ok(Err(error)) => dial::unreachable(&error),
+            Err(_) => Verdict::Failed(dial::timed_out(self.0.timeout)),
         }
     }
 
-    /// Each address gets a head start on the next, so that a sound first one is the only one
-    /// probed, and a silent one does not use up the time of the rest.
-    async fn check_several(&self, endpoints: &[Endpoint], host: Option<&str>) -> Verdict {
-        let started = tokio::time::Instant::now();
-        let head_start = self.0.timeout.div_f64(2.0 * endpoints.len().max(1) as f64);
-        let mut probes = JoinSet::new();
-        let mut verdicts = Vec::new();
-        for (index, endpoint) in endpoints.iter().cloned().enumerate() {
-            let (probe, host) = (self.0.clone(), host.map(str::to_owned));
-            let left = probe.timeout.saturating_sub(started.elapsed());
-            probes.spawn(async move { (index, probe.run(&endpoint, host.as_deref(), left).await) });
-            match timeout(head_start, probes.join_next()).await {
-                Ok(Some(Ok((_, Verdict::Passed)))) => return Verdict::Passed,
-                Ok(Some(Ok(verdict))) => verdicts.push(verdict),
-                _ => {}
-            }
-        }
-        while let Some(finished) = probes.join_next().await {
-            match finished {
-                Ok((_, Verdict::Passed)) => return Verdict::Passed,
-                other => verdicts.extend(other),
-            }
-        }
-        // An address that this machine can never dial must not hide the failure of the others.
-        verdicts
-            .into_iter()
-            .min_by_key(|(index, verdict)| (matches!(verdict, Verdict::Inconclusive(_)), *index))
-            .map_or_else(|| Verdict::Failed("no address".into()), |(_, first)| first)
+    /// Tells whether the port that clients use is served. The application sees this probe, so it
+    /// is for suspects only. It takes at most twice the check's `timeout`.
+    pub async fn confirm(&self, target: &Target, test: &ServiceTest) -> Verdict {
+        confirm::run(self.0.dialer, self.0.timeout, target, test).await
     }
 }
 
 struct Probe {
-    origin: Origin,
+    dialer: Dialer,
     port: Option<u16>,
     timeout: Duration,
-    send_proxy: Option<ProxyVersion>,
     tls: Option<Tls>,
     dialogue: Dialogue,
 }
 
 impl Probe {
-    async fn run(&self, endpoint: &Endpoint, host: Option<&str>, limit: Duration) -> Verdict {
-        let mut endpoint = endpoint.clone();
-        if let (Endpoint::Tcp(address), Some(port)) = (&mut endpoint, self.port) {
-            address.set_port(port);
-        }
+    async fn run(&self, endpoint: &Endpoint, host: Option<&str>) -> Verdict {
         let mut heard = Heard::default();
         let attempt = async {
-            let stream = match self.connect(&endpoint).await {
-                Ok(stream) => stream,
-                Err(error) if outbound::is_local_fault(&error) => {
-                    return Verdict::Inconclusive(outbound::describe(&error));
-                }
-                Err(error) => return Verdict::Failed(outbound::describe(&error)),
+            let stream = match self.dialer.open(endpoint).await {
+                Ok(stream) => Box::new(stream),
+                Err(error) => return dial::unreachable(&error),
             };
-            let outcome = self.converse(stream, &endpoint, host, &mut heard).await;
+            let outcome = self.converse(stream, endpoint, host, &mut heard).await;
             outcome.map_or_else(Verdict::Failed, |()| Verdict::Passed)
         };
-        let outcome = timeout(limit, attempt).await;
+        let outcome = timeout(self.timeout, attempt).await;
         outcome.unwrap_or_else(|_| {
-            let waited = humantime::format_duration(self.timeout);
-            let ending = format!("timed out after {waited}");
+            let ending = dial::timed_out(self.timeout);
             Verdict::Failed(self.dialogue.unfinished(&heard, ending))
-        })
-    }
-
-    async fn connect(&self, endpoint: &Endpoint) -> io::Result<Box<dyn Stream>> {
-        let socket = outbound::begin(endpoint, self.origin, false)?;
-        let header = self.proxy_header(&socket, endpoint)?;
-        let (error, mut stream): (_, Box<dyn Stream>) = match endpoint {
-            Endpoint::Tcp(_) => {
-                socket.set_tcp_nodelay(true)?;
-                let stream = TcpStream::from_std(socket.into())?;
-                stream.writable().await?;
-                (stream.take_error()?, Box::new(stream))
-            }
-            // A Unix socket connects or fails at once.
-            Endpoint::Unix(_) => (None, Box::new(UnixStream::from_std(socket.into())?)),
-        };
-        error.map_or(Ok(()), Err)?;
-        stream.write_all(&header).await?;
-        Ok(stream)
-    }
-
-    /// Version 2 has LOCAL for checks. Version 1 gives the probe's own addresses, since not every
-    /// server takes UNKNOWN.
-    fn proxy_header(&self, socket: &Socket, endpoint: &Endpoint) -> io::Result<Vec<u8>> {
-        Ok(match (self.send_proxy, endpoint) {
-            (None, _) => Vec::new(),
-            (Some(ProxyVersion::V2), _) => proxy::encode(Version::V2, None, None),
-            (Some(ProxyVersion::V1), Endpoint::Unix(_)) => proxy::encode(Version::V1, None, None),
-            (Some(ProxyVersion::V1), &Endpoint::Tcp(destination)) => {
-                let addresses = socket.local_addr()?.as_socket().map(|source| Addresses {
-                    source,
-                    destination,
-                });
-                proxy::encode(Version::V1, addresses, None)
-            }
         })
     }
 
@@ -187,7 +129,7 @@ impl Probe {
             return Ok(());
         }
         let outcome = self.dialogue.hold(&mut stream, endpoint, host, heard).await;
-        tokio::spawn(dialogue::take_leave(stream));
+        tokio::spawn(dial::take_leave(stream));
         outcome
     }
 }

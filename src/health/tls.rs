@@ -16,7 +16,8 @@ use rustls::{
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
-use super::dialogue::Stream;
+use super::dial::Stream;
+use super::{SetupError, Target};
 use crate::config::{Endpoint, TlsCheck};
 use crate::net::outbound;
 
@@ -30,6 +31,30 @@ pub enum TlsSetupError {
     Host(String),
     #[error("cannot set up TLS: {0}")]
     Library(#[from] Error),
+}
+
+impl From<TlsSetupError> for SetupError {
+    fn from(error: TlsSetupError) -> Self {
+        let (setting, reason) = ("health.ca_file", error.to_string());
+        Self { setting, reason }
+    }
+}
+
+/// A ClientHello such as a `tls` check would send to `target`.
+pub fn client_hello(target: &Target) -> Result<Vec<u8>, String> {
+    let unverified = TlsCheck {
+        host: None,
+        verify: false,
+        ca_file: None,
+    };
+    let tls = Tls::new(&unverified, None).map_err(|error| error.to_string())?;
+    let name = tls.name_for(&target.endpoint, target.host.as_deref())?;
+    let mut hello = Vec::new();
+    rustls::ClientConnection::new(tls.connector.config().clone(), name)
+        .map_err(|error| error.to_string())?
+        .write_tls(&mut hello)
+        .map_err(|error| error.to_string())?;
+    Ok(hello)
 }
 
 pub struct Tls {
@@ -64,19 +89,27 @@ impl Tls {
         })
     }
 
-    /// Asks for the check's `host`, else the upstream's DNS name, else its address.
+    /// The check's `host`, else the upstream's DNS name, else its address.
+    fn name_for(
+        &self,
+        endpoint: &Endpoint,
+        host: Option<&str>,
+    ) -> Result<ServerName<'static>, String> {
+        Ok(match (&self.name, host.map(server_name), endpoint) {
+            (Some(chosen), ..) => chosen.clone(),
+            (None, Some(Ok(known)), _) => known,
+            (None, _, Endpoint::Tcp(address)) => address.ip().into(),
+            (None, _, Endpoint::Unix(_)) => server_name("localhost").map_err(|e| e.to_string())?,
+        })
+    }
+
     pub async fn handshake<S: Stream>(
         &self,
         stream: S,
         endpoint: &Endpoint,
         host: Option<&str>,
     ) -> Result<TlsStream<S>, String> {
-        let name = match (&self.name, host.map(server_name), endpoint) {
-            (Some(chosen), ..) => chosen.clone(),
-            (None, Some(Ok(known)), _) => known,
-            (None, _, Endpoint::Tcp(address)) => address.ip().into(),
-            (None, _, Endpoint::Unix(_)) => server_name("localhost").map_err(|e| e.to_string())?,
-        };
+        let name = self.name_for(endpoint, host)?;
         let outcome = self.connector.connect(name, stream).await;
         outcome.map_err(|error| format!("TLS handshake: {}", describe(&error)))
     }
