@@ -230,7 +230,7 @@ impl Balancer {
             .collect();
         if !ejected.is_empty() {
             self.shared
-                .command(|_| Command::Abandon(ejected.clone()))
+                .command(|_| Command::CloseConnectionsTo(ejected.clone()))
                 .await?;
         }
         Ok(())

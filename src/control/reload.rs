@@ -240,6 +240,7 @@ impl Balancer {
         logging::apply(&config.log);
         (self.config, self.rosters) = (config, rosters);
         self.swap_snapshot();
+        self.shared.command(|_| Command::CountClients).await?;
 
         self.reloads.rejection = None;
         self.reloads.loaded_at = clock::unix_seconds();

@@ -24,7 +24,7 @@ use crate::config::{self, Config};
 use crate::logging;
 use crate::net::files::{self, Budget};
 use crate::net::{clock, outbound, raw};
-use crate::proxy::{Command, Shared};
+use crate::proxy::Command;
 use crate::watch::{self, Watcher};
 
 /// How long replies to commands may hold up the exit.
@@ -130,7 +130,8 @@ fn assemble(
         .workers
         .or_else(available)
         .map_or(1, NonZeroUsize::get);
-    let shared = Shared::start(workers, Budget::new(files, workers)).map_err(cannot_start)?;
+    let shared =
+        crate::proxy::start_workers(workers, Budget::new(files, workers)).map_err(cannot_start)?;
     let inherited_socket = inheritance
         .as_mut()
         .and_then(|inheritance| inheritance.unpack(&mut sockets, &shared));

@@ -1,6 +1,8 @@
 //! Reading, writing and ending a connected, non-blocking socket.
 
 use std::io;
+use std::ops::Deref;
+use std::os::fd::AsFd;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -77,4 +79,33 @@ pub fn keep_alive(socket: &Socket, quiet: Duration) {
     let interval = (quiet / 4).max(Duration::from_secs(1));
     let probes = TcpKeepalive::new().with_time(quiet).with_interval(interval);
     let _ = socket.set_tcp_keepalive(&probes.with_retries(4));
+}
+
+/// A socket that is reset if dropped, so that no refusal passes for an empty answer.
+pub struct ResetOnDrop<S: AsFd>(Option<S>);
+
+impl<S: AsFd> ResetOnDrop<S> {
+    pub fn new(socket: S) -> Self {
+        Self(Some(socket))
+    }
+
+    pub fn into_inner(mut self) -> S {
+        self.0.take().expect("only this method empties it")
+    }
+}
+
+impl<S: AsFd> Deref for ResetOnDrop<S> {
+    type Target = S;
+
+    fn deref(&self) -> &S {
+        self.0.as_ref().expect("only `into_inner` empties it")
+    }
+}
+
+impl<S: AsFd> Drop for ResetOnDrop<S> {
+    fn drop(&mut self) {
+        if let Some(socket) = &self.0 {
+            reset_on_close(&socket2::SockRef::from(socket));
+        }
+    }
 }

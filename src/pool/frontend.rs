@@ -74,6 +74,14 @@ impl Admission {
         }
     }
 
+    /// Counts it against `max_connections_per_client`, whatever the limit, unless it counts already.
+    pub fn count_as(&mut self, client: IpAddr) {
+        let clients = self.listener.clients();
+        if self.counted_as.is_none() && clients.enter(client, NonZeroU32::MAX).is_ok() {
+            self.counted_as = Some(client);
+        }
+    }
+
     pub fn listener(&self) -> &Arc<ListenerState> {
         &self.listener
     }

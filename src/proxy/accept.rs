@@ -1,4 +1,4 @@
-//! Taking clients from a listening socket, as far as the limits allow.
+//! The accept step: taking clients from a listening socket, as far as the limits allow.
 
 use std::future::poll_fn;
 use std::io::{self, ErrorKind};
@@ -10,8 +10,9 @@ use std::time::Duration;
 use socket2::Socket;
 use tokio::time::{sleep, timeout};
 
+use super::command::Command;
 use super::worker::Worker;
-use super::{Command, account, setup};
+use super::{account, setup};
 use crate::net::{clock, inbound, raw};
 use crate::pool::{Admission, Full, ListenerId, ListenerState, Moment, Shortage, Snapshot};
 
@@ -36,7 +37,7 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
             return;
         };
         match frontend.reserve(worker.shared.budget.connections) {
-            Ok(place) => match take(&worker, snapshot, place, &socket) {
+            Ok(admission) => match accept_one(&worker, snapshot, admission, &socket) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
                 Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -59,24 +60,24 @@ pub fn take_backlog(worker: &Rc<Worker>, id: ListenerId, socket: &Socket) {
         return;
     };
     for _ in 0..LONGEST_BACKLOG {
-        let Ok(place) = frontend.reserve(worker.shared.budget.connections) else {
+        let Ok(admission) = frontend.reserve(worker.shared.budget.connections) else {
             return;
         };
-        if take(worker, snapshot.clone(), place, socket).is_err() {
+        if accept_one(worker, snapshot.clone(), admission, socket).is_err() {
             return;
         }
     }
 }
 
-fn take(
+fn accept_one(
     worker: &Rc<Worker>,
     snapshot: Arc<Snapshot>,
-    place: Admission,
+    admission: Admission,
     socket: &Socket,
 ) -> io::Result<()> {
     let (socket, peer) = inbound::accept(socket)?;
-    place.listener().accepted.fetch_add(1, Relaxed);
-    setup::begin(worker, snapshot, place, socket, peer);
+    admission.listener().accepted.fetch_add(1, Relaxed);
+    setup::begin(worker, snapshot, admission, socket, peer);
     Ok(())
 }
 
@@ -95,7 +96,8 @@ async fn make_room(worker: &Worker, snapshot: &Snapshot, listener: &ListenerStat
     }
 }
 
-/// Has the longest wait for a hello ended, on whichever worker, in one listener or in any.
+/// Evicts the client that has waited longest for its hello, on any worker. `scope` is the
+/// listener that it must belong to, if any.
 fn evict_oldest(worker: &Worker, snapshot: &Snapshot, scope: Option<ListenerId>) {
     let listeners = snapshot.frontends.iter().map(|frontend| &frontend.state);
     let waits = listeners
@@ -107,6 +109,6 @@ fn evict_oldest(worker: &Worker, snapshot: &Snapshot, scope: Option<ListenerId>)
     if let Some((since, holder, id)) = waits.min()
         && since.plus(HELLO_GRACE) <= clock::now()
     {
-        let _ = worker.shared.mailboxes[holder].send((Command::Evict(id, since), None));
+        worker.shared.send(holder, Command::Evict(id, since));
     }
 }

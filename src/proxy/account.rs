@@ -1,85 +1,52 @@
-//! What is counted and logged about connections.
+//! The account step: what is counted and logged about connections.
 
 use std::io;
 
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
-use super::{Client, Shared};
-use crate::config::Policy;
+use super::connection::ConnectionInfo;
+use super::shared::Shared;
 use crate::net::{clock, outbound};
 use crate::pool::{
-    Close, ConnectFailure, Lease, ListenerState, Moment, Refusal, Shortage, UpstreamCount,
-    UpstreamState, Word,
+    Close, ConnectFailure, ListenerState, Refusal, Shortage, UpstreamCount, UpstreamState, Word,
 };
 
-/// All about a relayed connection but its sockets and bytes in hand.
-pub struct Ledger {
-    pub client: Client,
-    pub lease: Lease,
-    /// It is not on its key's owner because of load, so `rebalance` leaves it.
-    pub displaced: bool,
-    /// When `rebalance` closes it.
-    pub moves_at: Moment,
-    pub patience: Patience,
-    pub last_active: Moment,
-    /// From the client, and from the upstream.
-    pub bytes: [u64; 2],
-}
-
-/// The timeouts that a connection began with, in milliseconds.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Patience {
-    pub idle: u64,
-    pub half_closed: u64,
-}
-
-impl Patience {
-    pub fn of(policy: &Policy) -> Self {
-        Self {
-            idle: Moment::millis(policy.idle_timeout),
-            half_closed: Moment::millis(policy.half_close_timeout),
+/// Counts bytes read from the client, and from the upstream.
+pub fn transferred(info: &mut ConnectionInfo, moved: [usize; 2]) {
+    let totals = [UpstreamCount::BytesSent, UpstreamCount::BytesReceived];
+    for side in 0..2 {
+        if moved[side] > 0 {
+            info.bytes[side] += moved[side] as u64;
+            info.lease
+                .upstream()
+                .counts
+                .add(totals[side], moved[side] as u64);
         }
     }
 }
 
-impl Ledger {
-    pub fn count(&mut self, moved: [usize; 2]) {
-        let totals = [UpstreamCount::BytesSent, UpstreamCount::BytesReceived];
-        for side in 0..2 {
-            if moved[side] > 0 {
-                self.bytes[side] += moved[side] as u64;
-                self.lease
-                    .upstream()
-                    .counts
-                    .add(totals[side], moved[side] as u64);
-            }
-        }
+pub fn closed(shared: &Shared, info: ConnectionInfo, reason: Close) {
+    let (client, upstream) = (&info.client, info.lease.upstream());
+    upstream.pool.closed.add(reason, 1);
+    let snapshot = shared.snapshot.load();
+    if !snapshot.log_connections {
+        return;
     }
-
-    pub fn close(self, shared: &Shared, reason: Close) {
-        let (client, upstream) = (&self.client, self.lease.upstream());
-        upstream.pool.closed.add(reason, 1);
-        let snapshot = shared.snapshot.load();
-        if !snapshot.log_connections {
-            return;
-        }
-        let key = snapshot
-            .pool(&upstream.pool.name)
-            .map(|pool| client.key(pool));
-        tracing::info!(
-            listener = client.place.listener().address,
-            client = client.address.map_or("unix".into(), |address| address.to_string()),
-            pool = upstream.pool.name,
-            upstream = &*upstream.name,
-            key = key.as_ref().map(|key| key.as_str()),
-            bytes_sent = self.bytes[0],
-            bytes_received = self.bytes[1],
-            duration = %format_args!("{:.3}s", clock::now().since(client.arrived).as_secs_f64()),
-            reason = reason.word(),
-            "connection closed"
-        );
-    }
+    let key = snapshot
+        .pool(&upstream.pool.name)
+        .map(|pool| client.key(pool));
+    tracing::info!(
+        listener = client.admission.listener().address,
+        client = client.address.map_or("unix".into(), |address| address.to_string()),
+        pool = upstream.pool.name,
+        upstream = &*upstream.name,
+        key = key.as_ref().map(|key| key.as_str()),
+        bytes_sent = info.bytes[0],
+        bytes_received = info.bytes[1],
+        duration = %format_args!("{:.3}s", clock::now().since(client.arrived).as_secs_f64()),
+        reason = reason.word(),
+        "connection closed"
+    );
 }
 
 pub fn refused(listener: &ListenerState, refusal: Refusal) {
@@ -112,7 +79,7 @@ pub fn ran_out(shared: &Shared, shortage: Shortage) {
     }
 }
 
-/// Logs the tail of each flood, which no later event came to report.
+/// Logs the counts that throttling held back, once a flood has ended.
 pub fn report_held_back(shared: &Shared) {
     let now = clock::now();
     for (shortage, count) in shared.shortages.due(now) {

@@ -3,7 +3,7 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Shared;
+use super::shared::Shared;
 
 /// Runs one step of one connection. After a panic, the caller must end that connection.
 pub(super) fn contain<T>(shared: &Shared, step: impl FnOnce() -> T) -> Option<T> {

@@ -1,4 +1,4 @@
-//! Reading what decides a client's way: a PROXY header, PostgreSQL's preamble, a ClientHello.
+//! The peek step: reading a PROXY header, PostgreSQL's preamble and a ClientHello.
 
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
@@ -10,28 +10,28 @@ use crate::ring::Key;
 use crate::wire::proxy::{self, Addresses, Parsed};
 use crate::wire::{hello, postgres};
 
-/// Small, so that a client in a hurry parks little in our memory while it waits for an upstream.
+/// Small, so that a client that sends a lot leaves little in our memory while it waits for an upstream.
 const READ_SIZE: usize = 16 * 1024;
 /// The longest name that DNS allows, with its last dot. A longer one counts as none.
 const LONGEST_NAME: usize = 255;
 
 /// What a client has said so far.
 #[derive(Default)]
-pub struct Opening {
+pub struct Preamble {
     /// Read, and still to be passed on.
     pub early: Vec<u8>,
     pub postgres_tls: bool,
     /// Whether the PROXY header, if one is due, has been read.
-    pub identified: bool,
+    pub past_proxy_header: bool,
     pub addresses: Option<Addresses>,
     pub server_name: Option<Box<Key>>,
     pub protocols: Vec<Vec<u8>>,
 }
 
-impl Opening {
+impl Preamble {
     /// Takes what has already arrived, which is often all that is needed.
     pub fn read_now(&mut self, worker: &Worker, socket: &Socket) -> rustix::io::Result<usize> {
-        let buffer = &mut worker.scratch.borrow_mut().buffer[..READ_SIZE];
+        let buffer = &mut worker.buffers.borrow_mut().buffer[..READ_SIZE];
         let count = stream::receive(socket, buffer)?;
         self.early.extend_from_slice(&buffer[..count]);
         Ok(count)
@@ -47,7 +47,11 @@ impl Opening {
     }
 
     /// Returns false if the client ended its stream having said nothing, which is no hello either.
-    async fn insist(&mut self, worker: &Worker, socket: &AsyncFd<Socket>) -> Result<bool, Refusal> {
+    async fn expect_more(
+        &mut self,
+        worker: &Worker,
+        socket: &AsyncFd<Socket>,
+    ) -> Result<bool, Refusal> {
         match self.read_more(worker, socket).await? {
             false if !self.is_silent() => Err(Refusal::ClientLeft),
             more => Ok(more),
@@ -56,7 +60,7 @@ impl Opening {
 
     /// Whether nothing that could be the start of a hello has arrived.
     pub fn is_silent(&self) -> bool {
-        self.identified && self.early.is_empty() && !self.postgres_tls
+        self.past_proxy_header && self.early.is_empty() && !self.postgres_tls
     }
 
     pub async fn proxy_header(
@@ -66,12 +70,12 @@ impl Opening {
     ) -> Result<(), Refusal> {
         loop {
             match proxy::parse(&self.early) {
-                Parsed::NeedMore => _ = self.insist(worker, socket).await?,
+                Parsed::NeedMore => _ = self.expect_more(worker, socket).await?,
                 Parsed::Invalid => return Err(Refusal::BadProxyHeader),
                 Parsed::Header { length, addresses } => {
                     self.early = self.early.split_off(length);
                     self.addresses = addresses;
-                    self.identified = true;
+                    self.past_proxy_header = true;
                     return Ok(());
                 }
             }
@@ -87,7 +91,7 @@ impl Opening {
         let mut declined_gss = false;
         while !self.postgres_tls {
             let answer = match postgres::parse(&self.early) {
-                postgres::Request::NeedMore if self.insist(worker, socket).await? => continue,
+                postgres::Request::NeedMore if self.expect_more(worker, socket).await? => continue,
                 postgres::Request::Ssl => b"S",
                 postgres::Request::GssEncryption if !declined_gss => b"N",
                 _ => break,
@@ -108,7 +112,7 @@ impl Opening {
         let mut parser = hello::Parser::default();
         loop {
             match parser.advance(&self.early) {
-                hello::Progress::NeedMore if self.insist(worker, socket).await? => {}
+                hello::Progress::NeedMore if self.expect_more(worker, socket).await? => {}
                 hello::Progress::NeedMore | hello::Progress::NotTls => return Ok(()),
                 hello::Progress::TooLarge => return Err(Refusal::HelloTooLarge),
                 hello::Progress::Found(hello) => {

@@ -1,9 +1,8 @@
-//! One connection's way from its accept to its relay.
+//! Takes one client through the steps between its accept and its relay.
 
-use std::convert::Infallible;
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -12,38 +11,42 @@ use rustix::io::Errno;
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
-use super::dial::{self, Dialed};
-use super::peek::Opening;
+use super::client::{Client, Request, RoutedClient};
+use super::connection::{ConnectionInfo, DetachedConnection, Timeouts};
+use super::dial::{self, Connected};
+use super::peek::Preamble;
+use super::pending::{ClientHandle, PendingClient};
+use super::pick::{self, Picked, Target, Tried};
 use super::relay::Relay;
-use super::table::{self, Seat};
+use super::table::ConnectionKey;
 use super::worker::Worker;
-use super::{Caller, Client, Ledger, Parcel, Patience, Unserved, account, fault};
-use crate::config::{StartTls, Timeout};
-use crate::net::{clock, raw};
+use super::{account, admit, drive, fault};
+use crate::config::StartTls;
+use crate::net::clock::{self, within};
+use crate::net::raw;
+use crate::net::stream::ResetOnDrop;
 use crate::pool::{Admission, Frontend, Moment, Refusal, Snapshot};
 
-/// A [`Caller`] whose socket this worker watches.
-pub type Watched = Caller<Unserved<AsyncFd<Socket>>>;
-
+/// Starts the task of a client that has just been accepted.
 pub fn begin(
     worker: &Rc<Worker>,
     snapshot: Arc<Snapshot>,
-    place: Admission,
+    admission: Admission,
     socket: Socket,
     peer: Option<SocketAddr>,
 ) {
-    let (this, listener) = (worker.clone(), place.listener().clone());
-    let client = Client {
-        place,
+    let (this, listener) = (worker.clone(), admission.listener().clone());
+    let client = worker.pending.insert(Client {
+        admission,
         address: peer,
         server_name: None,
         arrived: clock::now(),
-    };
-    let socket = Unserved::new(socket);
+    });
+    let socket = ResetOnDrop::new(socket);
     let set_up = async move {
         fault::inject("setup");
-        match identify(&this, snapshot, client, socket).await {
-            Ok(caller) => connect(&this, caller).await,
+        match admit_and_peek(&this, snapshot, client, socket).await {
+            Ok(pending) => pick_and_dial(&this, pending).await,
             Err(refusal) => {
                 account::refused(&listener, refusal);
                 None
@@ -53,35 +56,48 @@ pub fn begin(
     spawn(worker, Box::pin(set_up));
 }
 
-/// Carries on with a client that another worker or process identified.
-pub fn resume(worker: &Rc<Worker>, caller: Caller) {
+/// Carries on with a client that another worker or process routed.
+pub fn resume(worker: &Rc<Worker>, routed: RoutedClient) {
+    let Ok(socket) = watch(worker, routed.socket) else {
+        return;
+    };
+    let pending = PendingClient {
+        client: worker.pending.insert(routed.client),
+        socket,
+        request: routed.request,
+    };
+    pending.client.mark_admitted();
     let this = worker.clone();
-    if let Ok(caller) = caller.try_map_socket(|socket| watch(worker, socket)) {
-        spawn(
-            worker,
-            Box::pin(async move { connect(&this, caller).await }),
-        );
-    }
+    spawn(
+        worker,
+        Box::pin(async move { pick_and_dial(&this, pending).await }),
+    );
 }
 
 /// The set-up is boxed so that its state is gone from the task once the connection relays.
-fn spawn(worker: &Rc<Worker>, mut set_up: Pin<Box<impl Future<Output = Option<Seat>> + 'static>>) {
+fn spawn(
+    worker: &Rc<Worker>,
+    mut set_up: Pin<Box<impl Future<Output = Option<ConnectionKey>> + 'static>>,
+) {
     let worker = worker.clone();
     tokio::task::spawn_local(async move {
         let step = |cx: &mut std::task::Context| {
             fault::contain(&worker.shared, || set_up.as_mut().poll(cx)).unwrap_or(Poll::Ready(None))
         };
-        let seat = poll_fn(step).await;
+        let key = poll_fn(step).await;
         drop(set_up);
-        if let Some(seat) = seat {
-            table::drive(&worker, seat).await;
+        if let Some(key) = key {
+            drive::run(&worker, key).await;
         }
     });
 }
 
-fn watch(worker: &Worker, socket: Unserved<Socket>) -> Result<Unserved<AsyncFd<Socket>>, Refusal> {
+fn watch(
+    worker: &Worker,
+    socket: ResetOnDrop<Socket>,
+) -> Result<ResetOnDrop<AsyncFd<Socket>>, Refusal> {
     raw::watch(socket.into_inner())
-        .map(Unserved::new)
+        .map(ResetOnDrop::new)
         .map_err(|error| {
             account::ran_out(&worker.shared, account::shortage(&error));
             Refusal::ConnectFailed
@@ -89,21 +105,20 @@ fn watch(worker: &Worker, socket: Unserved<Socket>) -> Result<Unserved<AsyncFd<S
 }
 
 /// Admits the client and finds its pool.
-async fn identify(
+async fn admit_and_peek(
     worker: &Worker,
     mut snapshot: Arc<Snapshot>,
-    mut client: Client,
-    socket: Unserved<Socket>,
-) -> Result<Watched, Refusal> {
-    let id = client.place.listener().id;
+    client: ClientHandle,
+    socket: ResetOnDrop<Socket>,
+) -> Result<PendingClient, Refusal> {
+    let id = client.get().admission.listener().id;
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
-    let mut opening = Opening::default();
-    if !frontend.trusts(client.ip()) {
-        opening.identified = true;
-        let ip = client.ip();
-        frontend.admit(&mut client.place, ip, client.arrived)?;
+    let mut preamble = Preamble::default();
+    if !frontend.trusts(client.get().ip()) {
+        preamble.past_proxy_header = true;
+        admit::admit(worker, frontend, &client)?;
     }
-    if opening
+    if preamble
         .read_now(worker, &socket)
         .is_err_and(|error| error != Errno::AGAIN)
     {
@@ -111,15 +126,15 @@ async fn identify(
     }
     let socket = watch(worker, socket)?;
 
-    if !opening.identified || frontend.needs_hello {
-        let heard = tokio::select! {
+    if !preamble.past_proxy_header || frontend.needs_hello {
+        let read = tokio::select! {
             biased;
-            heard = within(frontend.hello_timeout, listen(worker, frontend, &socket, &mut client, &mut opening)) => heard,
-            () = worker.hellos.stand(&frontend.state, worker.index) => Some(Err(Refusal::HelloEvicted)),
+            read = within(frontend.hello_timeout, read_preamble(worker, frontend, &socket, &client, &mut preamble)) => read,
+            () = worker.hellos.evicted(&frontend.state, worker.index) => Some(Err(Refusal::HelloEvicted)),
         };
-        match heard {
+        match read {
             Some(outcome) => outcome?,
-            None if opening.is_silent() => {}
+            None if preamble.is_silent() => {}
             None => return Err(Refusal::HelloTimeout),
         }
         // Health and routes may have changed during the wait.
@@ -130,79 +145,87 @@ async fn identify(
     }
 
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
-    let pool = frontend.route(opening.server_name.as_deref(), &opening.protocols);
-    client.server_name = opening.server_name;
-    Ok(Caller {
+    let pool = frontend.route(preamble.server_name.as_deref(), &preamble.protocols);
+    client.get().server_name = preamble.server_name;
+    let request = Request {
         pool: snapshot.pools[pool.ok_or(Refusal::NoRoute)?].clone(),
-        socket,
+        destination: preamble.addresses.map(|addresses| addresses.destination),
+        early: preamble.early,
+        postgres_tls: preamble.postgres_tls,
+    };
+    Ok(PendingClient {
         client,
-        destination: opening.addresses.map(|addresses| addresses.destination),
-        early: opening.early,
-        postgres_tls: opening.postgres_tls,
+        socket,
+        request,
     })
 }
 
-async fn listen(
+async fn read_preamble(
     worker: &Worker,
     frontend: &Frontend,
     socket: &AsyncFd<Socket>,
-    client: &mut Client,
-    opening: &mut Opening,
+    client: &ClientHandle,
+    preamble: &mut Preamble,
 ) -> Result<(), Refusal> {
-    if !opening.identified {
-        opening.proxy_header(worker, socket).await?;
-        client.address = opening.addresses.map(|a| a.source).or(client.address);
-        let ip = client.ip();
-        frontend.admit(&mut client.place, ip, clock::now())?;
+    if !preamble.past_proxy_header {
+        preamble.proxy_header(worker, socket).await?;
+        if let Some(addresses) = preamble.addresses {
+            client.get().address = Some(addresses.source);
+        }
+        admit::admit(worker, frontend, client)?;
     }
     if frontend.starttls == Some(StartTls::Postgres) {
-        opening.postgres(worker, socket).await?;
+        preamble.postgres(worker, socket).await?;
     }
     if frontend.needs_hello {
-        opening.hello(worker, socket).await?;
+        preamble.hello(worker, socket).await?;
     }
     Ok(())
 }
 
-/// Gets the client an upstream, and a seat in the worker's table.
-async fn connect(worker: &Worker, mut caller: Watched) -> Option<Seat> {
-    let link = match dial::dial(worker, &mut caller).await {
-        Dialed::Linked(link) => link,
-        Dialed::Refused(refusal) => {
-            account::refused(caller.client.place.listener(), refusal);
-            return None;
+/// Tries upstreams until one connects, and then puts the connection in the worker's table.
+async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<ConnectionKey> {
+    let mut tried = Tried::default();
+    loop {
+        let target = match pick::next(worker, &mut pending, &tried).await {
+            Picked::Target(target) => target,
+            Picked::Refused(refusal) => {
+                account::refused(pending.client.get().admission.listener(), refusal);
+                return None;
+            }
+            Picked::HandOver => {
+                worker.hand_over(DetachedConnection::Waiting(Box::new(pending.detach())));
+                return None;
+            }
+        };
+        match dial::dial(worker, &pending, &target, &mut tried).await {
+            Some(connected) => return start_relay(worker, pending, target, connected),
+            None => tried.add(&target),
         }
-        Dialed::HandOver => {
-            let release = |socket: Unserved<AsyncFd<Socket>>| {
-                Ok::<_, Infallible>(Unserved::new(socket.into_inner().into_inner()))
-            };
-            let Ok(caller) = caller.try_map_socket(release);
-            worker.hand_over(Parcel::Waiting(Box::new(caller)));
-            return None;
-        }
-    };
-    let mut ledger = Ledger {
-        client: caller.client,
-        lease: link.lease,
-        displaced: link.displaced,
+    }
+}
+
+fn start_relay(
+    worker: &Worker,
+    pending: PendingClient,
+    target: Target,
+    upstream: Connected,
+) -> Option<ConnectionKey> {
+    let request = pending.request;
+    let mut info = ConnectionInfo {
+        client: pending.client.into_client(),
+        lease: target.lease,
+        displaced: target.displaced,
         moves_at: Moment::NEVER,
-        patience: Patience::of(&caller.pool.policy),
+        timeouts: Timeouts::of(&request.pool.policy),
         last_active: clock::now(),
         bytes: [0, 0],
     };
-    ledger.count([caller.early.len(), 0]);
-    let relay = Relay::new(caller.socket.into_inner(), link.socket, link.unsent);
-    table::seat(worker, relay, ledger)
-}
-
-/// `None` if the time ran out. Work that never has to wait costs no timer.
-pub async fn within<T>(limit: Timeout, work: impl Future<Output = T>) -> Option<T> {
-    let mut work = pin!(work);
-    if let Poll::Ready(outcome) = poll_fn(|cx| Poll::Ready(work.as_mut().poll(cx))).await {
-        return Some(outcome);
-    }
-    match limit {
-        Some(limit) => Box::pin(tokio::time::timeout(limit, work)).await.ok(),
-        None => Some(work.await),
-    }
+    account::transferred(&mut info, [request.early.len(), 0]);
+    let relay = Relay::new(
+        pending.socket.into_inner(),
+        upstream.socket,
+        upstream.unsent,
+    );
+    drive::register(worker, relay, info)
 }

@@ -1,175 +1,72 @@
-//! One worker thread: its state, and the commands that it takes.
+//! The state of one worker thread, which its tasks share.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
-use std::io;
-use std::rc::Rc;
-use std::sync::{Arc, mpsc as std_mpsc};
+use std::sync::Arc;
 
-use std::time::Duration;
-
-use socket2::Socket;
-use tokio::runtime::{Builder, Handle, LocalOptions};
 use tokio::sync::mpsc;
-use tokio::task::{AbortHandle, JoinSet};
 
-use super::hello_line::HelloLine;
-use super::relay::Scratch;
-use super::table::{self, Table};
-use super::{Command, Letter, Parcel, Shared, accept, fault, setup};
-use crate::net::raw;
-use crate::pool::{Close, ListenerId};
-
-const MEMORY_RELEASE: Duration = Duration::from_secs(5);
+use super::account;
+use super::connection::{Connection, DetachedConnection};
+use super::hellos::PendingHellos;
+use super::pending::PendingClients;
+use super::relay::Buffers;
+use super::shared::Shared;
+use super::table::{ConnectionKey, ConnectionTable};
+use crate::pool::Close;
 
 pub struct Worker {
     pub index: usize,
     pub shared: Arc<Shared>,
-    pub scratch: RefCell<Scratch>,
-    pub table: Table,
-    pub hellos: HelloLine,
+    pub buffers: RefCell<Buffers>,
+    /// Clients in set-up.
+    pub pending: PendingClients,
+    /// Those of them that wait for a hello.
+    pub hellos: PendingHellos,
+    /// Connections that relay.
+    pub table: ConnectionTable,
     /// Set while connections go to another process.
-    pub outbox: RefCell<Option<mpsc::UnboundedSender<Parcel>>>,
+    pub handover: RefCell<Option<mpsc::UnboundedSender<DetachedConnection>>>,
 }
 
 impl Worker {
-    pub fn is_handing_over(&self) -> bool {
-        self.outbox.borrow().is_some()
-    }
-
-    pub fn hand_over(&self, parcel: Parcel) {
-        if let Some(outbox) = &*self.outbox.borrow() {
-            let _ = outbox.send(parcel);
-        }
-    }
-}
-
-pub fn spawn(
-    index: usize,
-    shared: Arc<Shared>,
-    inbox: mpsc::UnboundedReceiver<Letter>,
-) -> io::Result<()> {
-    let (report, started) = std_mpsc::channel();
-    let thread = std::thread::Builder::new().name(format!("ringlb-worker-{index}"));
-    thread.spawn(move || {
-        let mut builder = Builder::new_current_thread();
-        // Looking for new events in the middle of a batch seldom finds any.
-        builder.event_interval(256);
-        let runtime = match builder.enable_all().build_local(LocalOptions::default()) {
-            Ok(runtime) => runtime,
-            Err(error) => {
-                let _ = report.send(Err(error));
-                return;
-            }
-        };
-        let _ = report.send(Ok(()));
-        let worker = Rc::new(Worker {
+    pub fn new(index: usize, shared: Arc<Shared>) -> Self {
+        Self {
             index,
-            scratch: RefCell::new(Scratch::new(shared.budget.pipes_per_worker)),
+            buffers: RefCell::new(Buffers::new(shared.budget.pipes_per_worker)),
             shared,
-            table: Table::default(),
-            hellos: HelloLine::default(),
-            outbox: RefCell::default(),
-        });
-        let stop = runtime.block_on(obey(worker, inbox));
-        // This drops the clients that had no upstream yet, which resets them.
-        drop(runtime);
-        if let Some((_, Some(reply))) = stop {
-            let _ = reply.send(0);
+            pending: PendingClients::default(),
+            hellos: PendingHellos::default(),
+            table: ConnectionTable::default(),
+            handover: RefCell::default(),
         }
-    })?;
-    started.recv().map_err(io::Error::other)?
-}
+    }
 
-/// The worker's long-lived tasks. If one dies, so does the worker, for the control task to see.
-#[derive(Default)]
-struct Duties {
-    tasks: JoinSet<()>,
-    acceptors: HashMap<ListenerId, Vec<(Arc<Socket>, AbortHandle)>>,
-}
+    pub fn is_handing_over(&self) -> bool {
+        self.handover.borrow().is_some()
+    }
 
-/// Returns the `Stop` that ended it.
-async fn obey(worker: Rc<Worker>, mut inbox: mpsc::UnboundedReceiver<Letter>) -> Option<Letter> {
-    let mut duties = Duties::default();
-    duties.tasks.spawn_local(table::keep_time(worker.clone()));
-    duties.tasks.spawn_local(release_memory());
-    loop {
-        let (command, reply) = tokio::select! {
-            letter = inbox.recv() => letter?,
-            Some(ended) = duties.tasks.join_next() => match ended {
-                Err(error) if error.is_panic() => return None,
-                _ => continue,
-            },
+    pub fn hand_over(&self, connection: DetachedConnection) {
+        if let Some(handover) = &*self.handover.borrow() {
+            let _ = handover.send(connection);
+        }
+    }
+
+    /// Ends a connection. For any reason but [`Close::Finished`], both peers get a reset.
+    pub fn close(&self, key: ConnectionKey, reason: Close) {
+        let Some(Connection { relay, info, .. }) = self.table.remove(key) else {
+            return;
         };
-        let stop = matches!(command, Command::Stop);
-        carry_out(&worker, &mut duties, command).await;
-        if stop {
-            return Some((Command::Stop, reply));
+        if reason != Close::Finished {
+            relay.reset_on_close();
         }
-        if let Some(reply) = reply {
-            let _ = reply.send(Handle::current().metrics().num_alive_tasks());
-        }
+        // It stops counting against the limits before a peer can see the end and connect again.
+        account::closed(&self.shared, info, reason);
+        drop(relay);
     }
-}
 
-async fn carry_out(worker: &Rc<Worker>, duties: &mut Duties, command: Command) {
-    match command {
-        Command::Listen(id, sockets) => {
-            for socket in sockets {
-                let task =
-                    duties
-                        .tasks
-                        .spawn_local(accept::run(worker.clone(), id, socket.clone()));
-                duties.acceptors.entry(id).or_default().push((socket, task));
-            }
+    pub fn close_where(&self, reason: Close, wanted: impl FnMut(&Connection) -> bool) {
+        for key in self.table.keys_where(wanted) {
+            self.close(key, reason);
         }
-        Command::Unlisten(id) => {
-            for (socket, task) in duties.acceptors.remove(&id).unwrap_or_default() {
-                end(task).await;
-                accept::take_backlog(worker, id, &socket);
-            }
-        }
-        Command::Evict(id, since) => worker.hellos.evict_oldest(id, since),
-        Command::Rebalance(pool, over, counts) => {
-            let _ = counts.send(table::plan_moves(worker, &pool, over).await);
-        }
-        Command::Abandon(upstreams) => table::close_on(worker, &upstreams),
-        Command::Yield(outbox) => {
-            for (_, task) in std::mem::take(&mut duties.acceptors)
-                .into_values()
-                .flatten()
-            {
-                end(task).await;
-            }
-            if worker.outbox.replace(outbox).is_none() && worker.is_handing_over() {
-                table::hand_over_all(worker);
-            }
-        }
-        Command::Adopt(parcels) => {
-            worker.outbox.take();
-            for parcel in parcels {
-                match parcel {
-                    Parcel::Relay(parts) => table::resume(worker, parts.0, parts.1),
-                    Parcel::Waiting(caller) => setup::resume(worker, *caller),
-                }
-            }
-        }
-        Command::Stop => table::close_where(worker, Close::Shutdown, |_| true),
-        Command::Ping => fault::inject("worker"),
-    }
-}
-
-async fn release_memory() {
-    loop {
-        tokio::time::sleep(MEMORY_RELEASE).await;
-        raw::release_free_memory();
-    }
-}
-
-/// Returns once the task has let go of its socket.
-async fn end(task: AbortHandle) {
-    task.abort();
-    while !task.is_finished() {
-        tokio::task::yield_now().await;
     }
 }

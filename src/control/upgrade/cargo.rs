@@ -9,24 +9,27 @@ use socket2::Socket;
 
 use super::channel::{Channel, Frame, invalid, out_of_turn};
 use super::format::{ConnectionRecord, Message, Progress, SideRecord};
-use crate::net::stream;
+use crate::net::stream::{self, ResetOnDrop};
 use crate::pool::{Admission, Lease, ListenerState, Moment, PoolState, Refusal};
-use crate::proxy::{Caller, Client, Halted, HaltedSide, Ledger, Parcel, Shared, Unserved};
+use crate::proxy::{
+    Client, ConnectionInfo, DetachedConnection, DetachedRelay, DetachedSide, Request, RoutedClient,
+    Shared,
+};
 use crate::ring::Key;
 
 const CONNECTIONS_IN_A_FRAME: usize = 125;
 
 /// The parcels stay whole, so that they can be carried on with if the other process fails.
-pub fn send(channel: &Channel, parcels: &[Parcel]) -> io::Result<()> {
+pub fn send(channel: &Channel, parcels: &[DetachedConnection]) -> io::Result<()> {
     for group in parcels.chunks(CONNECTIONS_IN_A_FRAME) {
         let (mut descriptors, mut bytes) = (Vec::new(), Vec::<&[u8]>::new());
         for parcel in group {
             match parcel {
-                Parcel::Waiting(caller) => {
+                DetachedConnection::Waiting(caller) => {
                     descriptors.push(caller.socket.as_fd());
-                    bytes.push(&caller.early);
+                    bytes.push(&caller.request.early);
                 }
-                Parcel::Relay(parts) => {
+                DetachedConnection::Relay(parts) => {
                     descriptors.extend(parts.0.0.iter().map(|side| side.socket.as_fd()));
                     bytes.extend(parts.0.0.iter().map(|side| &side.held[..]));
                 }
@@ -39,18 +42,18 @@ pub fn send(channel: &Channel, parcels: &[Parcel]) -> io::Result<()> {
 }
 
 /// Closes this process's descriptors of connections that are now another's, unseen by the peers.
-pub fn release(parcels: Vec<Parcel>) {
+pub fn release(parcels: Vec<DetachedConnection>) {
     for parcel in parcels {
-        if let Parcel::Waiting(caller) = parcel {
+        if let DetachedConnection::Waiting(caller) = parcel {
             drop(caller.socket.into_inner());
         }
     }
 }
 
 /// Resets connections that no process will carry on, so that none passes for finished.
-pub fn abandon(parcels: Vec<Parcel>) {
+pub fn abandon(parcels: Vec<DetachedConnection>) {
     for parcel in parcels {
-        if let Parcel::Relay(parts) = parcel {
+        if let DetachedConnection::Relay(parts) = parcel {
             for side in &parts.0.0 {
                 stream::reset_on_close(&side.socket);
             }
@@ -58,36 +61,36 @@ pub fn abandon(parcels: Vec<Parcel>) {
     }
 }
 
-fn record(parcel: &Parcel) -> ConnectionRecord {
+fn record(parcel: &DetachedConnection) -> ConnectionRecord {
     let (client, pool, progress) = match parcel {
-        Parcel::Waiting(caller) => {
+        DetachedConnection::Waiting(caller) => {
             let progress = Progress::Waiting {
-                destination: caller.destination,
-                postgres_tls: caller.postgres_tls,
-                early: caller.early.len(),
+                destination: caller.request.destination,
+                postgres_tls: caller.request.postgres_tls,
+                early: caller.request.early.len(),
             };
-            (&caller.client, &caller.pool.state, progress)
+            (&caller.client, &caller.request.pool.state, progress)
         }
-        Parcel::Relay(parts) => {
-            let (Halted(sides), ledger) = &**parts;
+        DetachedConnection::Relay(parts) => {
+            let (DetachedRelay(sides), info) = &**parts;
             let progress = Progress::Relaying {
-                upstream: ledger.lease.upstream().name.clone(),
-                displaced: ledger.displaced,
-                moves_at: Some(ledger.moves_at).filter(|&at| at != Moment::NEVER),
-                timeouts: ledger.patience,
-                last_active: ledger.last_active,
+                upstream: info.lease.upstream().name.clone(),
+                displaced: info.displaced,
+                moves_at: Some(info.moves_at).filter(|&at| at != Moment::NEVER),
+                timeouts: info.timeouts,
+                last_active: info.last_active,
                 sides: [0, 1].map(|side| SideRecord {
-                    stage: sides[side].stage,
-                    fault: sides[side].fault,
-                    read: ledger.bytes[side],
+                    stage: sides[side].state,
+                    fault: sides[side].failure,
+                    read: info.bytes[side],
                     held: sides[side].held.len(),
                 }),
             };
-            (&ledger.client, &ledger.lease.upstream().pool, progress)
+            (&info.client, &info.lease.upstream().pool, progress)
         }
     };
     ConnectionRecord {
-        listener: client.place.listener().address.clone(),
+        listener: client.admission.listener().address.clone(),
         client: client.address,
         server_name: client
             .server_name
@@ -129,7 +132,7 @@ pub fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
 
 /// Gives each its places in this process. A relay whose listener, pool or upstream is no longer in
 /// the file runs to its end all the same. A client that waits for a pool that is gone is refused.
-pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<Parcel> {
+pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection> {
     let snapshot = shared.snapshot.load_full();
     let frontends: HashMap<&str, _> = snapshot
         .frontends
@@ -145,7 +148,7 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<Parcel> {
         let limited =
             frontend.is_some_and(|frontend| frontend.max_connections_per_client.is_some());
         let client = Client {
-            place: Admission::force(listener, limited.then(|| Client::ip_of(record.client))),
+            admission: Admission::force(listener, limited.then(|| Client::ip_of(record.client))),
             address: record.client,
             // The name has lost its last dot already, and must not lose another.
             server_name: record
@@ -161,17 +164,19 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<Parcel> {
                 ..
             } => {
                 let (socket, early) = sides.next()?;
-                let socket = Unserved::new(socket);
+                let socket = ResetOnDrop::new(socket);
                 if pool.is_none() {
-                    client.place.listener().refused.add(Refusal::NoRoute, 1);
+                    client.admission.listener().refused.add(Refusal::NoRoute, 1);
                 }
-                Parcel::Waiting(Box::new(Caller {
+                DetachedConnection::Waiting(Box::new(RoutedClient {
                     socket,
                     client,
-                    pool: pool?.clone(),
-                    destination,
-                    early,
-                    postgres_tls,
+                    request: Request {
+                        pool: pool?.clone(),
+                        destination,
+                        early,
+                        postgres_tls,
+                    },
                 }))
             }
             Progress::Relaying {
@@ -186,24 +191,24 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<Parcel> {
                     pool.map_or_else(|| PoolState::new(&record.pool), |pool| pool.state.clone());
                 let mut side = |SideRecord { stage, fault, .. }: &SideRecord| {
                     let (socket, held) = sides.next()?;
-                    Some(HaltedSide {
+                    Some(DetachedSide {
                         socket,
-                        stage: *stage,
-                        fault: *fault,
+                        state: *stage,
+                        failure: *fault,
                         held,
                     })
                 };
-                let halted = Halted([side(&records[0])?, side(&records[1])?]);
-                let ledger = Ledger {
+                let halted = DetachedRelay([side(&records[0])?, side(&records[1])?]);
+                let info = ConnectionInfo {
                     client,
                     lease: Lease::force(state.upstream(&upstream)),
                     displaced,
                     moves_at: moves_at.unwrap_or(Moment::NEVER),
-                    patience: timeouts,
+                    timeouts,
                     last_active,
                     bytes: records.map(|side| side.read),
                 };
-                Parcel::Relay(Box::new((halted, ledger)))
+                DetachedConnection::Relay(Box::new((halted, info)))
             }
         })
     };

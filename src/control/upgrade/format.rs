@@ -12,7 +12,7 @@ use super::totals::Totals;
 use crate::control::sockets::Label;
 use crate::dns::Found;
 use crate::pool::{Health, Member, Moment, Ramp};
-use crate::proxy::{Fault, Patience, Stage};
+use crate::proxy::{FlowState, SocketFailure, Timeouts};
 
 /// The formats of state and connections that this release speaks.
 pub const FORMATS: [u32; 1] = [1];
@@ -165,7 +165,7 @@ pub enum Progress {
         upstream: Arc<str>,
         displaced: bool,
         moves_at: Option<Moment>,
-        timeouts: Patience,
+        timeouts: Timeouts,
         last_active: Moment,
         sides: [SideRecord; 2],
     },
@@ -173,8 +173,8 @@ pub enum Progress {
 
 #[derive(Serialize, Deserialize)]
 pub struct SideRecord {
-    pub stage: Stage,
-    pub fault: Option<Fault>,
+    pub stage: FlowState,
+    pub fault: Option<SocketFailure>,
     /// Bytes read from this side in all.
     pub read: u64,
     /// Of those, how many are still owed to the other side.

@@ -20,7 +20,7 @@ use crate::control::narrator::describe_span;
 use crate::control::{Error, Event};
 use crate::net::{clock, outbound};
 use crate::pool::Moment;
-use crate::proxy::{Command, Parcel};
+use crate::proxy::{Command, DetachedConnection};
 
 /// Connections stand still while this runs, so it is short.
 const TRANSFER_PATIENCE: Duration = Duration::from_secs(2);
@@ -31,7 +31,7 @@ const REQUEST_PATIENCE: Duration = Duration::from_millis(500);
 pub struct Replaced {
     successor: Successor,
     /// Connections that have finished the step that they were in.
-    stragglers: mpsc::UnboundedReceiver<Parcel>,
+    stragglers: mpsc::UnboundedReceiver<DetachedConnection>,
     moved: u64,
     paused: Duration,
     until: Moment,
@@ -144,7 +144,7 @@ impl Balancer {
         let (outbox, mut stragglers) = mpsc::unbounded_channel();
         let outbox = successor.takes_connections.then_some(outbox);
         self.shared
-            .command(|_| Command::Yield(outbox.clone()))
+            .command(|_| Command::Detach(outbox.clone()))
             .await?;
         self.accepting.clear();
         self.stop_serving_admin();
@@ -203,7 +203,7 @@ impl Balancer {
         clock::now().plus(longest).plus(TRANSFER_PATIENCE)
     }
 
-    fn transfer(&self, successor: &Successor, parcels: &[Parcel]) -> io::Result<()> {
+    fn transfer(&self, successor: &Successor, parcels: &[DetachedConnection]) -> io::Result<()> {
         let channel = &successor.channel;
         channel.set_patience(Some(TRANSFER_PATIENCE))?;
         if !successor.takes_connections {
@@ -291,6 +291,6 @@ impl Balancer {
     }
 }
 
-fn collect(parcels: &mut mpsc::UnboundedReceiver<Parcel>) -> Vec<Parcel> {
+fn collect(parcels: &mut mpsc::UnboundedReceiver<DetachedConnection>) -> Vec<DetachedConnection> {
     std::iter::from_fn(|| parcels.try_recv().ok()).collect()
 }

@@ -7,8 +7,7 @@ use serde::{Deserialize, Serialize};
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
-use super::Scratch;
-use super::held::{Held, PooledPipe};
+use super::buffers::{Buffers, Held, PooledPipe};
 use crate::net::stream;
 
 /// From about this size, two splices cost less than a read and a write.
@@ -23,7 +22,7 @@ const SPLICE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Stage {
+pub enum FlowState {
     #[default]
     Open,
     /// Its end of stream was passed on.
@@ -34,7 +33,7 @@ pub enum Stage {
 
 #[derive(Default)]
 pub struct Flow {
-    pub stage: Stage,
+    pub state: FlowState,
     /// Nothing more is read while this is set, which is the back-pressure.
     pub held: Option<Box<Held>>,
     bulk_credit: u8,
@@ -71,9 +70,9 @@ pub struct Moved {
 }
 
 impl Flow {
-    pub fn new(stage: Stage, held: Vec<u8>) -> Self {
+    pub fn new(state: FlowState, held: Vec<u8>) -> Self {
         Self {
-            stage,
+            state,
             held: Held::bytes(held),
             bulk_credit: 0,
             futile_polls: 0,
@@ -82,10 +81,10 @@ impl Flow {
     }
 
     /// The first write to an upstream does not need `TCP_NODELAY`, and many never get a second.
-    pub fn to_upstream(stage: Stage, held: Vec<u8>) -> Self {
+    pub fn to_upstream(state: FlowState, held: Vec<u8>) -> Self {
         Self {
             sink_delays: true,
-            ..Self::new(stage, held)
+            ..Self::new(state, held)
         }
     }
 
@@ -99,11 +98,11 @@ impl Flow {
         cx: &mut Context<'_>,
         source: &AsyncFd<Socket>,
         sink: &AsyncFd<Socket>,
-        scratch: &mut Scratch,
+        buffers: &mut Buffers,
         moved: &mut Moved,
     ) -> Poll<Stop> {
         loop {
-            if let Err(error) = ready!(self.poll_flush(cx, sink, scratch, moved)) {
+            if let Err(error) = ready!(self.poll_flush(cx, sink, buffers, moved)) {
                 return Poll::Ready(Stop::SinkFailed(error));
             }
             if moved.read >= TURN_BYTES {
@@ -117,11 +116,11 @@ impl Flow {
             let closing = readable.ready().is_read_closed();
             let urgent = !closing && stream::may_hold_urgent(source);
             let pipe = (self.bulk_credit > 0 && !urgent)
-                .then(|| scratch.pipes.take())
+                .then(|| buffers.pipes.take())
                 .flatten();
             let rest = match pipe {
-                Some(pipe) => self.splice(from, to, pipe, scratch, moved),
-                None => self.copy(from, to, closing, scratch, moved),
+                Some(pipe) => self.splice(from, to, pipe, buffers, moved),
+                None => self.copy(from, to, closing, buffers, moved),
             };
             match rest {
                 Ok(Rest::Nothing) => readable.clear_ready(),
@@ -136,7 +135,7 @@ impl Flow {
         &mut self,
         cx: &mut Context<'_>,
         sink: &AsyncFd<Socket>,
-        scratch: &mut Scratch,
+        buffers: &mut Buffers,
         moved: &mut Moved,
     ) -> Poll<Result<(), Errno>> {
         while let Some(held) = &mut self.held {
@@ -147,7 +146,7 @@ impl Flow {
                     self.futile_polls = 0;
                     if let Some(Held::Piped { pipe, .. }) = self.held.take().map(|held| *held) {
                         moved.wanted_pipe = true;
-                        scratch.pipes.put_back(pipe);
+                        buffers.pipes.put_back(pipe);
                     }
                 }
                 // Only a write that would block has the kernel report when there is room again,
@@ -177,10 +176,10 @@ impl Flow {
         from: &Socket,
         to: &Socket,
         closing: bool,
-        scratch: &mut Scratch,
+        buffers: &mut Buffers,
         moved: &mut Moved,
     ) -> Result<Rest, Stop> {
-        let buffer = &mut scratch.buffer[..];
+        let buffer = &mut buffers.buffer[..];
         let mut count = match stream::receive(from, buffer) {
             Ok(0) => return Err(Stop::SourceEnded),
             Ok(count) => count,
@@ -223,13 +222,13 @@ impl Flow {
         from: &Socket,
         to: &Socket,
         pipe: PooledPipe,
-        scratch: &mut Scratch,
+        buffers: &mut Buffers,
         moved: &mut Moved,
     ) -> Result<Rest, Stop> {
         let count = match pipe.pipe.fill(from, SPLICE_BYTES) {
             Ok(count @ 1..) => count,
             nothing => {
-                scratch.pipes.put_back(pipe);
+                buffers.pipes.put_back(pipe);
                 return match nothing {
                     Err(Errno::AGAIN) => Ok(Rest::Nothing),
                     // Urgent data also makes a splice return 0, so a read decides on the end.
@@ -254,7 +253,7 @@ impl Flow {
             Err(error) => return Err(Stop::SinkFailed(error)),
         };
         match left {
-            0 => scratch.pipes.put_back(pipe),
+            0 => buffers.pipes.put_back(pipe),
             _ => self.held = Some(Box::new(Held::Piped { pipe, left })),
         }
         match waiting {

@@ -1,5 +1,6 @@
 //! The running balancer: relaying, placing, failing over, reloading and stopping.
 
+mod admission;
 mod bulk;
 mod failover;
 mod health;

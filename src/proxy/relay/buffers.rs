@@ -1,4 +1,4 @@
-//! Bytes that were read but could not be written yet, and the worker's pool of pipes.
+//! The worker's buffer and pipes, and the bytes that a relay has read but could not write yet.
 
 use std::rc::Rc;
 
@@ -9,8 +9,24 @@ use crate::net::pipe::Pipe;
 use crate::net::stream;
 use crate::pool::Moment;
 
+const BUFFER_BYTES: usize = 64 * 1024;
 /// Unused pipes are closed after this, and a refused one is asked for again.
 const PIPE_REST_MILLIS: u64 = 500;
+
+/// What a worker lends to whichever connection is running.
+pub struct Buffers {
+    pub buffer: Box<[u8]>,
+    pub pipes: Pipes,
+}
+
+impl Buffers {
+    pub fn new(most_pipes: usize) -> Self {
+        Self {
+            buffer: vec![0; BUFFER_BYTES].into(),
+            pipes: Pipes::new(most_pipes),
+        }
+    }
+}
 
 pub enum Held {
     Bytes {
@@ -66,7 +82,7 @@ pub struct PooledPipe {
 pub struct Pipes {
     empty: Vec<PooledPipe>,
     /// Each open pipe holds a clone.
-    census: Rc<()>,
+    open: Rc<()>,
     most: usize,
     refused: bool,
     last_wanted: Moment,
@@ -76,7 +92,7 @@ impl Pipes {
     pub fn new(most: usize) -> Self {
         Self {
             empty: Vec::new(),
-            census: Rc::default(),
+            open: Rc::default(),
             most,
             refused: false,
             last_wanted: Moment(0),
@@ -85,12 +101,12 @@ impl Pipes {
 
     pub fn take(&mut self) -> Option<PooledPipe> {
         self.empty.pop().or_else(|| {
-            if self.refused || Rc::strong_count(&self.census) > self.most {
+            if self.refused || Rc::strong_count(&self.open) > self.most {
                 return None;
             }
             let pipe = Pipe::open();
             self.refused = pipe.is_none();
-            let _counted = self.census.clone();
+            let _counted = self.open.clone();
             pipe.map(|pipe| PooledPipe { pipe, _counted })
         })
     }

@@ -1,0 +1,52 @@
+//! Who a client is, and what it has asked for.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+
+use socket2::Socket;
+
+use crate::net::stream::ResetOnDrop;
+use crate::pool::{Admission, Moment, Pool};
+use crate::ring::Key;
+
+/// Who is on the other end, for as long as the connection lasts.
+pub struct Client {
+    pub admission: Admission,
+    /// From a trusted PROXY header if there was one. `None` on a Unix socket.
+    pub address: Option<SocketAddr>,
+    pub server_name: Option<Box<Key>>,
+    pub arrived: Moment,
+}
+
+impl Client {
+    /// Clients of a Unix socket are on this machine.
+    pub fn ip_of(address: Option<SocketAddr>) -> IpAddr {
+        address.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip())
+    }
+
+    pub fn ip(&self) -> IpAddr {
+        Self::ip_of(self.address)
+    }
+
+    pub fn key(&self, pool: &Pool) -> Key {
+        pool.key(self.ip(), self.server_name.as_deref())
+    }
+}
+
+/// What the peek step learned: where the client goes, and what its upstream must be sent first.
+pub struct Request {
+    pub pool: Arc<Pool>,
+    /// The address that it connected to, from a trusted PROXY header.
+    pub destination: Option<SocketAddr>,
+    /// Read from the client, and owed to the upstream.
+    pub early: Vec<u8>,
+    /// We agreed to TLS in PostgreSQL's name, so the upstream must be asked the same.
+    pub postgres_tls: bool,
+}
+
+/// A client that has a pool but no upstream yet, and belongs to no worker.
+pub struct RoutedClient {
+    pub socket: ResetOnDrop<Socket>,
+    pub client: Client,
+    pub request: Request,
+}

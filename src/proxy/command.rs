@@ -1,0 +1,44 @@
+//! What a worker can be told to do.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::Socket;
+use tokio::sync::{mpsc, oneshot};
+
+use super::connection::DetachedConnection;
+use crate::pool::{ListenerId, Moment, UpstreamState};
+
+pub enum Command {
+    /// Starts accepting on these sockets.
+    Listen(ListenerId, Vec<Arc<Socket>>),
+    /// Stops accepting, after taking the clients that are already in the backlog.
+    Unlisten(ListenerId),
+    /// Closes the client that has waited longest for its hello, if its wait began by this moment.
+    /// The moment keeps two workers that ask at once from evicting two clients.
+    Evict(ListenerId, Moment),
+    /// Counts every open connection against its listener's `max_connections_per_client`, unless
+    /// it is counted already. For when a reload adds that limit.
+    CountClients,
+    /// Closes the pool's connections whose key has a new owner, spread over this time. Sends back
+    /// how many there are.
+    Rebalance(String, Duration, mpsc::UnboundedSender<usize>),
+    /// Closes the connections to these upstreams, which went down.
+    CloseConnectionsTo(Arc<[Arc<UpstreamState>]>),
+    /// Stops accepting and leaves the backlog alone. With a sender, every connection goes there:
+    /// those that relay at once, the others when they have finished the step that they are in.
+    Detach(Option<mpsc::UnboundedSender<DetachedConnection>>),
+    /// Ends a `Detach`, and carries on with these connections.
+    Adopt(Vec<DetachedConnection>),
+    /// Resets every connection and ends the thread.
+    Stop,
+    /// Shows that the worker is alive.
+    Ping,
+}
+
+/// A command on its way to a worker.
+pub struct Message {
+    pub command: Command,
+    /// Once the command is carried out, the worker sends here how many tasks it has.
+    pub done: Option<oneshot::Sender<usize>>,
+}

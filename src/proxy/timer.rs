@@ -1,0 +1,123 @@
+//! The one timer that serves all of a worker's relays: timeouts, keepalive and scheduled moves.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use super::connection::Connection;
+use super::rebalance;
+use super::worker::Worker;
+use crate::net::clock;
+use crate::pool::{Close, Moment, Snapshot};
+
+/// Keepalive takes eight system calls to set up, which a shorter connection is spared.
+const KEEPALIVE_AGE_MILLIS: u64 = 500;
+/// How long what arrived before a reset may wait for the other peer to take it.
+const RESET_GRACE_MILLIS: u64 = 1000;
+
+/// Scans the table whenever something in it is due.
+pub async fn run(worker: Rc<Worker>) {
+    let table = &worker.table;
+    loop {
+        table.scan_due().await;
+        let (snapshot, now) = (worker.shared.snapshot.load_full(), clock::now());
+        let visit = |key| {
+            let Some(mut connection) = table.get(key) else {
+                return;
+            };
+            match on_deadline(&mut connection, &snapshot, now) {
+                Some(reason) => {
+                    drop(connection);
+                    worker.close(key, reason);
+                }
+                None => table.scan_by(next_deadline(&connection, now)),
+            }
+        };
+        table.scan(visit).await;
+        drop(snapshot);
+        table.scan_by(worker.buffers.borrow_mut().pipes.release_unused(now));
+        table.shrink();
+        // Resting in proportion keeps the cost of scans the same for any number of connections.
+        tokio::time::sleep(Duration::from_millis(5 + table.capacity() as u64 / 100)).await;
+    }
+}
+
+/// When [`on_deadline`] may next have something to do.
+pub fn next_deadline(connection: &Connection, now: Moment) -> Moment {
+    // The longer a peer has stalled, the less often it is looked at.
+    let stalled = now
+        .since(connection.info.last_active)
+        .min(Duration::from_secs(2));
+    let flush = if connection.flushing {
+        now.plus(stalled / 2)
+    } else {
+        Moment::NEVER
+    };
+    idle_check_at(connection)
+        .min(connection.info.moves_at)
+        .min(keepalive_at(connection))
+        .min(flush)
+}
+
+/// Does what is due. Returns why the connection must close, if it must.
+fn on_deadline(connection: &mut Connection, snapshot: &Snapshot, now: Moment) -> Option<Close> {
+    if idle_check_at(connection) <= now {
+        let undelivered = connection.relay.undelivered() as u32;
+        match connection.undelivered.replace(undelivered) {
+            Some(earlier) if earlier == undelivered => return Some(idle_limit(connection).1),
+            Some(_) => connection.note_activity(now),
+            None => {}
+        }
+    }
+    if connection.info.moves_at <= now {
+        connection.info.moves_at = Moment::NEVER;
+        if rebalance::must_still_move(&connection.info, snapshot) {
+            return Some(Close::Rebalanced);
+        }
+    }
+    if keepalive_at(connection) <= now {
+        connection.keepalive_set = true;
+        if let Some(quiet) = snapshot.keepalive {
+            connection.relay.keep_alive(quiet);
+        }
+    }
+    if let Some(task) = connection.task.as_ref().filter(|_| connection.flushing) {
+        task.wake_by_ref();
+    }
+    None
+}
+
+/// For how many milliseconds it may be quiet, and the reason to close it then.
+fn idle_limit(connection: &Connection) -> (u64, Close) {
+    let timeouts = connection.info.timeouts;
+    match connection.relay.failure() {
+        Some((reason, true)) => (timeouts.half_closed.min(timeouts.idle), reason),
+        Some((reason, false)) => (RESET_GRACE_MILLIS, reason),
+        None if connection.relay.is_half_closed() && timeouts.half_closed <= timeouts.idle => {
+            (timeouts.half_closed, Close::HalfCloseTimeout)
+        }
+        None => (timeouts.idle, Close::IdleTimeout),
+    }
+}
+
+fn idle_check_at(connection: &Connection) -> Moment {
+    let quiet = match (idle_limit(connection).0, connection.undelivered) {
+        (whole, Some(_)) | (whole @ u64::MAX, None) => whole,
+        (whole, None) => whole / 2,
+    };
+    connection
+        .info
+        .last_active
+        .plus_millis(clock::LAG_MILLIS)
+        .plus_millis(quiet)
+}
+
+fn keepalive_at(connection: &Connection) -> Moment {
+    match connection.keepalive_set {
+        true => Moment::NEVER,
+        false => connection
+            .info
+            .client
+            .arrived
+            .plus_millis(KEEPALIVE_AGE_MILLIS),
+    }
+}
