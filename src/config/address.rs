@@ -6,17 +6,41 @@ use std::path::{Component, Path, PathBuf};
 use ipnet::IpNet;
 
 use super::diagnostic::{Fault, Result, quoted};
+use super::endpoint::{Endpoint, ListenAddress, Query, Target};
+use super::key::Kind;
+use super::setting::{Setting, Shown, settings};
 use super::value::Value;
-use super::{Endpoint, ListenAddress, Query, Target};
 
 /// What `sockaddr_un` holds, less the closing zero.
 const LONGEST_SOCKET_PATH: usize = if cfg!(target_os = "linux") { 107 } else { 103 };
 const LONGEST_HOST: usize = 253;
 
-pub(super) fn listen_address(value: &Value, folder: &Path) -> Result<ListenAddress> {
+settings! {
+    ListenAddress: Kind::Text, listen_address;
+    SocketAddr: Kind::Text, bind_address;
+    IpAddr: Kind::Text, ip_address;
+    IpNet: Kind::Text, network;
+}
+
+/// A relative path starts from the config file's folder.
+impl Setting for PathBuf {
+    fn kind() -> Kind {
+        Kind::Text
+    }
+
+    fn read(value: &Value) -> Result<Self> {
+        Ok(file_path(&value.text()?, value.context.folder))
+    }
+
+    fn show(&self) -> Shown {
+        Shown::text(self.display())
+    }
+}
+
+fn listen_address(value: &Value) -> Result<ListenAddress> {
     let text = value.text()?;
     if let Some(path) = after_unix(&text) {
-        return socket_path(value, path, folder).map(ListenAddress::Unix);
+        return socket_path(value, path).map(ListenAddress::Unix);
     }
     match split_port(value, &text)? {
         ("" | "*", port) => Ok(ListenAddress::Any(port)),
@@ -25,7 +49,7 @@ pub(super) fn listen_address(value: &Value, folder: &Path) -> Result<ListenAddre
 }
 
 /// `IP:port`, where the port may be 0.
-pub(super) fn bind_address(value: &Value) -> Result<SocketAddr> {
+fn bind_address(value: &Value) -> Result<SocketAddr> {
     let text = value.text()?;
     let (_, port) = split_port(value, &text)?;
     socket_address(&text).ok_or_else(|| {
@@ -44,12 +68,10 @@ pub(super) fn name_server(value: &Value) -> Result<SocketAddr> {
 }
 
 /// An upstream's `address`.
-pub(super) fn target(value: &Value, folder: &Path) -> Result<Target> {
+pub(super) fn target(value: &Value) -> Result<Target> {
     let text = value.text()?;
     if let Some(path) = after_unix(&text) {
-        return Ok(Target::Fixed(Endpoint::Unix(socket_path(
-            value, path, folder,
-        )?)));
+        return Ok(Target::Fixed(Endpoint::Unix(socket_path(value, path)?)));
     }
     if is_service(&text) {
         let fault = value.fault(format!("{} is the name of SRV records", quoted(&text)));
@@ -95,12 +117,12 @@ pub(super) fn discovery(value: &Value) -> Result<Query> {
     })
 }
 
-pub(super) fn source(value: &Value) -> Result<IpAddr> {
+fn ip_address(value: &Value) -> Result<IpAddr> {
     ip(&value.text()?).ok_or_else(|| value.must_be("an IP address without a port"))
 }
 
 /// A network, or one address. IPv4-mapped ones become IPv4, as clients' addresses do.
-pub(super) fn network(value: &Value) -> Result<IpNet> {
+fn network(value: &Value) -> Result<IpNet> {
     let text = value.text()?;
     let parsed = || match text.split_once('/') {
         None => ip(&text).map(IpNet::from),
@@ -136,7 +158,7 @@ pub(super) fn host_name(value: &Value, text: &str) -> Result<String> {
     Ok(name)
 }
 
-/// The same, but it may look like an IPv4 address.
+/// Like [`host_name`], but the last label may be a number.
 pub(super) fn dns_name(value: &Value, text: &str) -> Result<String> {
     let invalid = |help| {
         value
@@ -169,15 +191,15 @@ pub(super) fn dns_name(value: &Value, text: &str) -> Result<String> {
     Ok(name)
 }
 
-pub(super) fn file_path(text: &str, folder: &Path) -> PathBuf {
+fn file_path(text: &str, folder: &Path) -> PathBuf {
     let path = folder.join(text);
     path.components()
         .filter(|part| *part != Component::CurDir)
         .collect()
 }
 
-pub(super) fn socket_path(value: &Value, text: &str, folder: &Path) -> Result<PathBuf> {
-    let path = file_path(text, folder);
+pub(super) fn socket_path(value: &Value, text: &str) -> Result<PathBuf> {
+    let path = file_path(text, value.context.folder);
     let length = path.as_os_str().len();
     if Path::new(text).file_name().is_none() {
         Err(value

@@ -6,8 +6,9 @@ use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 
-use super::{MAX_FILE_BYTES, suggest};
-use crate::logging::printable;
+use super::limits::MAX_FILE_BYTES;
+use super::suggest::suggest;
+use crate::wire::text::printable;
 
 /// Characters shown of the offending text, and on each side of it.
 const SHOWN: usize = 60;

@@ -1,57 +1,43 @@
-//! The file as a whole, and its top-level settings.
+//! The file as a TOML document.
 
-use std::num::NonZeroUsize;
+use std::cell::Cell;
 use std::ops::Range;
 use std::path::Path;
-use std::time::Duration;
 
 use toml::de::{DeTable, DeValue};
-use tracing::level_filters::LevelFilter;
 
 use super::diagnostic::{Fault, Result, quoted};
-use super::sockets::OwnSockets;
+use super::limits::MAX_ROUTES;
+use super::section::Section;
 use super::table::Table;
-use super::value::{Value, is_space};
-use super::{Admin, Config, Dns, Log, LogFormat, Timeout, address, keys, listener, pool};
+use super::top::Config;
+use super::value::{Context, is_space};
 
 pub(super) fn read(text: &str, folder: &Path) -> Result<Config> {
     let document = DeTable::parse(text).map_err(|error| syntax_fault(text, &error))?;
-    let top = Table::new(document.get_ref(), keys::TOP, None)?;
-    let pool_tables = top.get("pool").named_tables()?;
-    let pool_names: Vec<&str> = pool_tables.iter().map(|(name, _)| name.as_str()).collect();
-
-    let mut own = OwnSockets::default();
-    let listeners = listener::read_all(&top, &pool_names, &mut own, folder)?;
-    if listeners.is_empty() {
-        let problem = if document.get_ref().is_empty() {
-            "the file is empty"
-        } else {
-            "there is no listener"
-        };
-        return Err(top
-            .fault(problem)
-            .help("add a [[listener]] with an `address` and a `pool`"));
-    }
-    let pools = pool::read_all(&pool_tables, &own, folder)?;
-
-    Ok(Config {
-        workers: top
-            .optional("workers", Value::whole)?
-            .and_then(NonZeroUsize::new),
-        shutdown_timeout: top.get("shutdown_timeout").timeout_or_zero()?,
-        shutdown_delay: top
-            .get("shutdown_delay")
-            .timeout_or_zero()?
-            .unwrap_or_default(),
-        keepalive: keepalive(&top.get("keepalive"))?,
-        log: log(&top.table("log")?)?,
-        admin: admin(&top.table("admin")?, &mut own, folder)?,
-        dns: Dns {
-            servers: top.table("dns")?.list("servers", address::name_server)?,
-        },
-        listeners,
+    let (document, keys) = (document.get_ref(), Config::keys());
+    let context = |pools| Context {
+        keys: &keys,
+        folder,
         pools,
-    })
+        routes_left: Cell::new(MAX_ROUTES),
+    };
+
+    // Listeners refer to pools, so a first pass finds the pools' names.
+    let first_pass = context(Vec::new());
+    let pools = Table::named(&Table::top(&first_pass, document)?.get("pool"))?;
+    let context = context(pools.into_iter().map(|(name, _)| name).collect());
+
+    let top = Table::top(&context, document)?;
+    if top.get("listener").items().is_empty() {
+        let problem = match document.is_empty() {
+            true => "the file is empty",
+            false => "there is no listener",
+        };
+        let fault = top.fault(problem);
+        return Err(fault.help("add a [[listener]] with an `address` and a `pool`"));
+    }
+    Config::from_table(&top)
 }
 
 /// Where the setting at `keys` is written, or else the nearest table around it.
@@ -71,48 +57,6 @@ pub(super) fn locate<'a>(
         found = inner.unwrap_or(found);
     }
     Some(found.span())
-}
-
-/// The kernel counts it in seconds, up to 32767.
-fn keepalive(value: &Value) -> Result<Timeout> {
-    let possible = Duration::from_secs(1)..=Duration::from_secs(9 * 60 * 60);
-    match value.timeout()? {
-        Some(time) if !possible.contains(&time) => Err(value.must_be("from 1s to 9h, or \"off\"")),
-        time => Ok(time),
-    }
-}
-
-fn log(table: &Table) -> Result<Log> {
-    Ok(Log {
-        level: table
-            .get("level")
-            .word()?
-            .parse()
-            .unwrap_or(LevelFilter::INFO),
-        format: match table.get("format").word()? {
-            "json" => LogFormat::Json,
-            _ => LogFormat::Text,
-        },
-        connections: table.get("connections").flag()?,
-    })
-}
-
-fn admin(table: &Table, own: &mut OwnSockets, folder: &Path) -> Result<Admin> {
-    use super::ListenAddress::{Ip, Unix};
-    Ok(Admin {
-        address: table.optional("address", |value| {
-            let address = address::bind_address(value)?;
-            own.claim(value, &Ip(address))?;
-            Ok(address)
-        })?,
-        socket: table.optional("socket", |value| {
-            let text = value.text()?;
-            let path =
-                address::socket_path(value, address::after_unix(&text).unwrap_or(&text), folder)?;
-            own.claim(value, &Unix(path.clone()))?;
-            Ok(path)
-        })?,
-    })
 }
 
 /// TOML's own complaint, with the likely cause where the line shows one.

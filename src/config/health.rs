@@ -1,61 +1,185 @@
 //! A pool's `health`.
 
-use std::path::Path;
+use std::num::NonZeroU32;
+use std::path::PathBuf;
+use std::time::Duration;
 
+use super::address;
 use super::diagnostic::Result;
+use super::key::{Key, Kind};
+use super::section::{Section, section};
+use super::setting::{Entries, Setting, Shown, words};
 use super::table::Table;
 use super::value::Value;
-use super::{Check, Health, HttpCheck, TlsCheck, address};
 
-/// The keys that only some checks use.
-const USED_BY: [(&str, &[&str]); 8] = [
-    ("path", &["http", "https"]),
-    ("status", &["http", "https"]),
-    ("host", &["http", "https", "tls"]),
-    ("verify", &["https", "tls"]),
-    ("ca_file", &["https", "tls"]),
-    ("send", &["expect"]),
-    ("expect", &["expect"]),
-    ("port", &["tcp", "http", "https", "tls", "expect"]),
-];
-
-pub(super) fn read(table: &Table, folder: &Path) -> Result<Health> {
-    let kind = table.get("check").word()?;
-    for (key, checks) in USED_BY {
-        if table.written(key).is_some() && !checks.contains(&kind) {
-            let help = format!("remove it, or set check = \"{}\"", checks.join("\" or \""));
-            table.refuse_unused(key, &format!("with check = \"{kind}\""), &help)?;
-        }
+section! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub struct Health {
+        /// Time between two checks of one upstream.
+        interval: Duration = "2s";
+        /// How long one check may take.
+        timeout: Duration = "1s";
+        /// How many checks in a row must pass to bring an upstream back.
+        rise: NonZeroU32 = "2";
+        /// How many failures in a row eject an upstream.
+        fall: NonZeroU32 = "3";
+        /// Check this port instead of the upstream's own.
+        port: Option<u16>, kind(Kind::Whole(1, 65535)),
+            only_with("check", &CheckKind::words(|kind| kind != CheckKind::None));
+        /// `None` is `check = "none"`.
+        check: Option<Check>, flatten();
     }
-    Ok(Health {
-        check: match kind {
-            "none" => None,
-            "http" => Some(Check::Http(http(table)?)),
-            "https" => Some(Check::Https(http(table)?, tls(table, folder)?)),
-            "tls" => Some(Check::Tls(tls(table, folder)?)),
-            "expect" => Some(expect(table)?),
-            _ => Some(Check::Tcp),
-        },
-        interval: table.get("interval").duration()?,
-        timeout: table.get("timeout").duration()?,
-        rise: table.get("rise").count()?,
-        fall: table.get("fall").count()?,
-        port: table.optional("port", Value::whole)?,
-    })
 }
 
-fn http(table: &Table) -> Result<HttpCheck> {
-    let status = table.list("status", Value::whole)?;
-    if let Some(value) = table.written("status").filter(|_| status.is_empty()) {
+#[derive(Clone, Debug, PartialEq)]
+pub enum Check {
+    Tcp,
+    Http(HttpCheck),
+    Https(HttpCheck, TlsCheck),
+    Tls(TlsCheck),
+    Expect { send: String, expect: String },
+}
+
+words! {
+    enum CheckKind {
+        Tcp = "tcp",
+        None = "none",
+        Http = "http",
+        Https = "https",
+        Tls = "tls",
+        Expect = "expect",
+    }
+}
+
+impl CheckKind {
+    /// The keys that this kind of check has, besides those of [`Health`].
+    fn keys(self) -> Vec<Key> {
+        match self {
+            Self::Tcp | Self::None => Vec::new(),
+            Self::Http => HttpCheck::keys(),
+            Self::Https => [HttpCheck::keys(), TlsCheck::keys()].concat(),
+            Self::Tls => TlsCheck::keys(),
+            Self::Expect => ExpectCheck::keys(),
+        }
+    }
+
+    /// The words of the kinds that `wanted` selects.
+    fn words(wanted: impl Fn(Self) -> bool) -> Vec<&'static str> {
+        let kinds = Self::ALL.iter().copied().filter(|kind| wanted(*kind));
+        kinds.map(Self::name).collect()
+    }
+}
+
+/// A check is written as the key `check`, and the keys of its kind.
+impl Section for Option<Check> {
+    fn keys() -> Vec<Key> {
+        let mut keys = vec![Key {
+            default: Some(CheckKind::Tcp.name()),
+            first: true,
+            ..Key::new("check", CheckKind::kind(), "The kind of check.")
+        }];
+        // Kinds may share a key. Its first declaration describes it.
+        for key in CheckKind::ALL.iter().flat_map(|kind| kind.keys()) {
+            let is_same = |other: &Key| other.name == key.name;
+            if !keys.iter().any(is_same) {
+                let users = CheckKind::words(|kind| kind.keys().iter().any(is_same));
+                keys.push(Key {
+                    description: format!("{}: {}", users.join(", "), key.description),
+                    only_with: Some(("check", users)),
+                    ..key
+                });
+            }
+        }
+        keys
+    }
+
+    fn from_table(table: &Table) -> Result<Self> {
+        let http = || HttpCheck::from_table(table);
+        let tls = || TlsCheck::from_table(table);
+        Ok(Some(match CheckKind::read(&table.get("check"))? {
+            CheckKind::None => return Ok(None),
+            CheckKind::Tcp => Check::Tcp,
+            CheckKind::Http => Check::Http(http()?),
+            CheckKind::Https => Check::Https(http()?, tls()?),
+            CheckKind::Tls => Check::Tls(tls()?),
+            CheckKind::Expect => {
+                let ExpectCheck { send, expect } = ExpectCheck::from_table(table)?;
+                Check::Expect { send, expect }
+            }
+        }))
+    }
+
+    fn entries(&self) -> Entries {
+        let (kind, mut entries) = match self.clone() {
+            None => (CheckKind::None, Vec::new()),
+            Some(Check::Tcp) => (CheckKind::Tcp, Vec::new()),
+            Some(Check::Http(http)) => (CheckKind::Http, http.entries()),
+            Some(Check::Https(http, tls)) => {
+                let both = http.entries().into_iter().chain(tls.entries());
+                (CheckKind::Https, both.collect())
+            }
+            Some(Check::Tls(tls)) => (CheckKind::Tls, tls.entries()),
+            Some(Check::Expect { send, expect }) => {
+                (CheckKind::Expect, ExpectCheck { send, expect }.entries())
+            }
+        };
+        entries.push(("check", kind.show()));
+        entries
+    }
+}
+
+section! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub struct HttpCheck {
+        /// the path to GET.
+        path: String = "/", read(path);
+        /// the Host header and the TLS server name.
+        host: Option<String>, read(|value| Ok(value.optional(host)?.map(|host| host.header)));
+        /// the status codes that pass. By default, any 2xx or 3xx.
+        status: Vec<u16>, kind(Kind::list(Kind::Whole(100, 599))), read(status);
+    }
+}
+
+section! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub struct TlsCheck {
+        /// the TLS server name.
+        host: Option<String>, read(|value| Ok(value.optional(host)?.map(|host| host.server_name)));
+        /// verify the upstream's certificate.
+        verify: bool = "false";
+        /// PEM certificates to trust instead of the system's.
+        ca_file: Option<PathBuf>;
+    }
+    validate = TlsCheck::validate;
+}
+
+impl TlsCheck {
+    fn validate(&mut self, table: &Table) -> Result<()> {
+        if !self.verify {
+            let when = "while certificates are not verified";
+            table.refuse_unused("ca_file", when, "add verify = true")?;
+        }
+        Ok(())
+    }
+}
+
+section! {
+    struct ExpectCheck {
+        /// text to send after connecting.
+        send: String, read(|value| value.verbatim()), default_from(|_| Ok(String::new())), secret();
+        /// text that the answer must contain.
+        expect: String, read(expected_text), show(Shown::quoted);
+    }
+}
+
+fn status(value: &Value) -> Result<Vec<u16>> {
+    let codes = Vec::read(value)?;
+    if value.is_written() && codes.is_empty() {
         return Err(value
             .fault("with an empty `status` no check can pass")
             .help("leave it out to accept any 2xx or 3xx"));
     }
-    Ok(HttpCheck {
-        path: path(&table.get("path"))?,
-        host: table.optional("host", host)?.map(|host| host.header),
-        status,
-    })
+    Ok(codes)
 }
 
 fn path(value: &Value) -> Result<String> {
@@ -100,32 +224,12 @@ fn host(value: &Value) -> Result<Host> {
     })
 }
 
-fn tls(table: &Table, folder: &Path) -> Result<TlsCheck> {
-    let verify = table.get("verify").flag()?;
-    if !verify {
-        table.refuse_unused(
-            "ca_file",
-            "while certificates are not verified",
-            "add verify = true",
-        )?;
-    }
-    Ok(TlsCheck {
-        host: table.optional("host", host)?.map(|host| host.server_name),
-        verify,
-        ca_file: table
-            .optional("ca_file", Value::text)?
-            .map(|path| address::file_path(&path, folder)),
-    })
-}
-
-fn expect(table: &Table) -> Result<Check> {
-    let value = table.get("expect");
-    let expect = value.verbatim()?;
-    if expect.is_empty() {
+fn expected_text(value: &Value) -> Result<String> {
+    let text = value.verbatim()?;
+    if text.is_empty() {
         return Err(value
             .fault("`expect` is empty")
             .help("write text that a healthy upstream answers with"));
     }
-    let send = table.optional("send", Value::verbatim)?.unwrap_or_default();
-    Ok(Check::Expect { send, expect })
+    Ok(text)
 }

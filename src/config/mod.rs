@@ -1,41 +1,62 @@
-//! From the text of `lb.toml` to a validated model.
+//! From the text of `lb.toml` to a validated model, with every default filled in.
 //!
-//! The parser walks the TOML document itself, so that every refusal can point at its cause.
-//! `keys` lists what may be written; `value` reads one setting; the section modules build the
-//! model and refuse settings that contradict each other.
+//! Each section of the file has a module that declares its keys with `section!`, and refuses
+//! settings that contradict each other. A key's parsing, default, schema entry and "what changed"
+//! line all follow from that declaration. The parser walks the TOML document itself, so that every
+//! refusal can point at its cause.
 
-mod address;
-mod changes;
+// Declaring, reading and describing keys.
 mod diagnostic;
-mod document;
-mod encoding;
-mod health;
-mod keys;
-mod listener;
-mod model;
-mod pool;
-mod schema;
-mod sockets;
+mod key;
+mod limits;
+mod section;
+mod setting;
 mod suggest;
 mod table;
-mod upstream;
 mod value;
+
+// Addresses.
+mod address;
+mod endpoint;
+mod sockets;
+
+// The sections of the file.
+mod admin;
+mod dns;
+mod health;
+mod listener;
+mod log;
+mod policy;
+mod pool;
+mod route;
+mod top;
+mod upstream;
+
+// The file as a whole.
+mod changes;
+mod document;
+mod encoding;
+mod schema;
 
 use std::path::Path;
 
+pub use admin::*;
 pub use changes::changes;
 pub use diagnostic::Diagnostic;
-pub use model::*;
+pub use dns::*;
+pub use endpoint::*;
+pub use health::*;
+pub use limits::*;
+pub use listener::*;
+pub use log::*;
+pub use policy::*;
+pub use pool::*;
+pub use route::*;
 pub use schema::schema;
 pub use suggest::suggest;
-
-pub const MAX_FILE_BYTES: usize = 8 << 20;
-/// In one pool.
-pub const MAX_UPSTREAMS: usize = 10_000;
-/// In all pools together.
-pub const MAX_POINTS: u64 = 16_000_000;
-/// In all listeners together, counting each pair of a name and a protocol.
-const MAX_ROUTES: usize = 1_000_000;
+pub use top::*;
+pub use upstream::*;
+pub use value::Timeout;
 
 /// Reads a config without touching the disk. `path` names the file in diagnostics, and relative
 /// paths in the file start from its folder.

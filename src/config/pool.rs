@@ -1,50 +1,49 @@
-//! `[pool.NAME]`.
+//! `[pool.NAME]`: how its policy, health check and upstreams fit together.
 
-use std::path::Path;
+use std::collections::HashSet;
 
 use super::diagnostic::{Result, quoted};
+use super::endpoint::Target;
+use super::health::Health;
+use super::key::Kind;
+use super::limits::{MAX_POINTS, MAX_UPSTREAMS};
+use super::policy::Policy;
+use super::section::{Section, section};
 use super::sockets::OwnSockets;
 use super::table::Table;
+use super::upstream::{Upstream, target_value};
 use super::value::Value;
-use super::{
-    Balance, ClientPrefix, MAX_POINTS, Policy, Pool, ProxyVersion, Source, Target, WhenAllDown,
-    address, health, upstream,
-};
-use crate::ring::{Layout, Node};
+use crate::ring::Node;
 
-pub(super) fn read_all(
-    tables: &[(String, Table)],
-    own: &OwnSockets,
-    folder: &Path,
-) -> Result<Vec<Pool>> {
+section! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub struct Pool {
+        name: String, not_a_key();
+        policy: Policy, flatten();
+        /// The servers, each as an address or a table.
+        upstreams: Vec<Upstream>, required(), first(),
+            kind(Kind::list(Kind::TextOr(Upstream::keys()))), compared_apart();
+        /// How upstreams are checked.
+        health: Health;
+    }
+    validate = Pool::validate;
+}
+
+/// Reads every pool, sorted by name.
+pub(super) fn read_all(value: &Value) -> Result<Vec<Pool>> {
     let mut points = 0_u64;
-    let mut pools = Vec::with_capacity(tables.len());
-    for (name, table) in tables {
-        let policy = policy(table)?;
-        let health = health::read(&table.table("health")?, folder)?;
-        if policy.close_when_down && health.check.is_none() {
-            let context = "with check = \"none\", which ejects no upstream";
-            table.refuse_unused("close_when_down", context, "remove it, or choose a check")?;
-        }
-        let setting = upstream::Setting {
-            policy: &policy,
-            health: &health,
-            own,
-            folder,
-        };
-        let upstreams = upstream::read_all(name, table, &setting)?;
+    let mut pools = Vec::new();
+    for (name, table) in Table::named(value)? {
         let pool = Pool {
-            name: name.clone(),
-            upstreams,
-            policy,
-            health,
+            name,
+            ..Pool::from_table(&table)?
         };
-
-        points = points.saturating_add(count_points(&pool, table)?);
+        pool.check_upstream_list(&table.get("upstreams"))?;
+        points = points.saturating_add(pool.count_points(&table)?);
         if points > MAX_POINTS {
             let problem = format!(
                 "with pool {} the rings have {points} points, and the limit is {} million in all",
-                quoted(name),
+                quoted(&pool.name),
                 MAX_POINTS / 1_000_000
             );
             return Err(table
@@ -56,116 +55,76 @@ pub(super) fn read_all(
     Ok(pools)
 }
 
-fn policy(table: &Table) -> Result<Policy> {
-    let (ring, prefix) = (table.table("ring")?, table.table("client_prefix")?);
-    let layout = ring.get("layout").word()?;
-    let policy = Policy {
-        balance: match table.get("balance").word()? {
-            "sni" => Balance::Sni,
-            "round-robin" => Balance::RoundRobin,
-            "least-connections" => Balance::LeastConnections,
-            _ => Balance::ClientIp,
-        },
-        layout: Layout::ALL
-            .iter()
-            .copied()
-            .find(|known| known.name() == layout)
-            .unwrap_or_default(),
-        points: ring.optional("points", Value::whole)?,
-        client_prefix: ClientPrefix {
-            v4: prefix.get("v4").whole()?,
-            v6: prefix.get("v6").whole()?,
-        },
-        load_factor: table.optional("load_factor", Value::thousandths)?,
-        slow_start: table
-            .get("slow_start")
-            .timeout_or_zero()?
-            .filter(|ramp| !ramp.is_zero()),
-        rebalance: table.get("rebalance").timeout_or_zero()?,
-        close_when_down: table.get("close_when_down").flag()?,
-        when_all_down: match table.get("when_all_down").word()? {
-            "reject" => WhenAllDown::Reject,
-            _ => WhenAllDown::Try,
-        },
-        attempts: table.get("attempts").count()?,
-        connect_timeout: table.get("connect_timeout").timeout()?,
-        queue_timeout: table.get("queue_timeout").timeout_or_zero()?,
-        idle_timeout: table.get("idle_timeout").timeout()?,
-        half_close_timeout: table.get("half_close_timeout").timeout()?,
-        send_proxy: table
-            .optional("send_proxy", Value::word)?
-            .map(|version| match version {
-                "v1" => ProxyVersion::V1,
-                _ => ProxyVersion::V2,
-            }),
-        source: source(table)?,
-    };
-
-    if !policy.balance.hashes() {
-        let context = format!(
-            "with balance = \"{}\", which does not hash",
-            policy.balance.name()
-        );
-        let rebalance = policy.rebalance.map(|_| "rebalance");
-        for key in ["ring", "client_prefix", "load_factor"]
-            .into_iter()
-            .chain(rebalance)
-        {
-            table.refuse_unused(
-                key,
-                &context,
-                "remove it, or balance by \"client-ip\" or \"sni\"",
-            )?;
+impl Pool {
+    fn validate(&mut self, table: &Table) -> Result<()> {
+        if self.policy.close_when_down && self.health.check.is_none() {
+            let when = "with check = \"none\", which ejects no upstream";
+            table.refuse_unused("close_when_down", when, "remove it, or choose a check")?;
         }
+        for (upstream, value) in self
+            .upstreams
+            .iter_mut()
+            .zip(table.get("upstreams").items())
+        {
+            upstream.fit_to_pool(&Table::of(&value)?, &self.policy, &self.health)?;
+        }
+        Ok(())
     }
-    if policy.slow_start.is_some() && policy.layout != Layout::Murmur3 {
-        let problem =
-            format!("the {layout} layout has only whole weights, so `slow_start` cannot ramp them");
-        return Err(table
-            .get("slow_start")
-            .fault(problem)
-            .help("remove it, or use the murmur3 layout"));
-    }
-    Ok(policy)
-}
 
-fn source(table: &Table) -> Result<Source> {
-    match (
-        table.optional("source", address::source)?,
-        table.get("transparent").flag()?,
-    ) {
-        (None, false) => Ok(Source::System),
-        (Some(address), false) => Ok(Source::Address(address)),
-        (None, true) => Ok(Source::Client),
-        (Some(_), true) => Err(table
-            .get("source")
-            .fault("`source` contradicts `transparent`, which connects from the client's address")
-            .help("remove one of the two")),
-    }
-}
-
-/// The size of the pool's ring, or what its layout cannot honour.
-fn count_points(pool: &Pool, table: &Table) -> Result<u64> {
-    let nodes: Vec<Node> = (pool.upstreams.iter().enumerate())
-        .map(|(index, upstream)| match &upstream.target {
-            // Its members' names are not known yet. No name in a file can hold a line end.
-            Target::Lookup(query) if query.discovers() => {
-                Node::new(format!("\n{index}"), upstream.weight)
+    /// Refuses a list that is empty, is too long, or has a name twice.
+    fn check_upstream_list(&self, list: &Value) -> Result<()> {
+        let (pool, values) = (quoted(&self.name), list.items());
+        if values.is_empty() {
+            let fault = list.fault(format!("pool {pool} has no upstreams"));
+            return Err(fault.help("list them as in upstreams = [\"192.0.2.1:443\"]"));
+        }
+        if let Some(extra) = values.get(MAX_UPSTREAMS) {
+            let count = values.len();
+            let problem =
+                format!("pool {pool} has {count} upstreams, and the limit is {MAX_UPSTREAMS}");
+            return Err(extra.fault(problem).help("split it into several pools"));
+        }
+        let mut names = HashSet::with_capacity(values.len());
+        for (upstream, value) in self.upstreams.iter().zip(&values) {
+            if !names.insert(&upstream.name) {
+                let name = quoted(&upstream.name);
+                let fault = value.fault(format!("duplicate upstream {name} in pool {pool}"));
+                return Err(fault.help("remove one of the two, or give each its own `name`"));
             }
-            _ => Node::new(upstream.name.as_str(), upstream.weight),
-        })
-        .collect();
-    let points = table.table("ring")?.written("points");
-    pool.policy
-        .layout
-        .validate(pool.policy.points, &nodes)
-        .map_err(|error| {
+        }
+        Ok(())
+    }
+
+    /// Refuses an upstream that is one of the balancer's own listeners.
+    pub(super) fn refuse_loops(&self, table: &Table, own: &OwnSockets) -> Result<()> {
+        for (upstream, value) in self.upstreams.iter().zip(table.get("upstreams").items()) {
+            own.refuse_loop(&target_value(&Table::of(&value)?), &upstream.target)?;
+        }
+        Ok(())
+    }
+
+    /// The number of points on the pool's ring. Refuses a ring that its layout cannot build.
+    fn count_points(&self, table: &Table) -> Result<u64> {
+        let nodes: Vec<Node> = (self.upstreams.iter().enumerate())
+            .map(|(index, upstream)| match &upstream.target {
+                // Its members' names are not known yet. This stand-in cannot clash with a
+                // name from the file, which never has a line end.
+                Target::Lookup(query) if query.discovers() => {
+                    Node::new(format!("\n{index}"), upstream.weight)
+                }
+                _ => Node::new(upstream.name.as_str(), upstream.weight),
+            })
+            .collect();
+        let written_points = table.table("ring")?.written("points");
+        let (layout, points) = self.policy.ring_shape();
+        layout.validate(points, &nodes).map_err(|error| {
             let culprit = error
                 .node()
                 .and_then(|index| table.get("upstreams").items().into_iter().nth(index));
-            match culprit.or(points) {
+            match culprit.or(written_points) {
                 Some(value) => value.fault(error.to_string()),
                 None => table.fault(error.to_string()),
             }
         })
+    }
 }

@@ -3,10 +3,12 @@
 
 use serde_json::{Map, Value, json};
 
-use super::keys::{Key, Kind, TOP};
+use super::key::{Key, Kind};
+use super::section::Section;
+use super::top::Config;
 
 pub fn schema() -> Value {
-    let mut schema = table(TOP);
+    let mut schema = table(&Config::keys());
     schema["$schema"] = "http://json-schema.org/draft-07/schema#".into();
     schema["title"] = "ringlb configuration".into();
     schema
@@ -26,8 +28,8 @@ fn table(keys: &[Key]) -> Value {
 }
 
 fn property(key: &Key) -> Value {
-    let mut property = shape(key.kind);
-    property["description"] = key.about.into();
+    let mut property = shape(&key.kind);
+    property["description"] = key.description.as_str().into();
     if let Some(default) = key.default {
         // Numbers and flags are JSON as they stand.
         property["default"] = default.parse().unwrap_or_else(|_| default.into());
@@ -35,7 +37,7 @@ fn property(key: &Key) -> Value {
     property
 }
 
-fn shape(kind: Kind) -> Value {
+fn shape(kind: &Kind) -> Value {
     const DURATION: &str = r"([0-9]+(\.[0-9]+)? *[a-zµ]+ *)+";
     match kind {
         Kind::Text => json!({ "type": "string" }),
@@ -46,12 +48,12 @@ fn shape(kind: Kind) -> Value {
         }
         Kind::Duration => json!({ "type": "string", "pattern": format!("^{DURATION}$") }),
         Kind::Timeout => json!({ "type": "string", "pattern": format!("^(off|{DURATION})$") }),
-        Kind::Words(_) | Kind::Layout => json!({ "type": "string", "enum": kind.words() }),
+        Kind::Words(words) => json!({ "type": "string", "enum": words }),
         Kind::List(item) => {
-            json!({ "anyOf": [{ "type": "array", "items": shape(*item) }, shape(*item)] })
+            json!({ "anyOf": [{ "type": "array", "items": shape(item) }, shape(item)] })
         }
         Kind::Table(keys) => table(keys),
-        Kind::TextOr(keys) => json!({ "anyOf": [shape(Kind::Text), table(keys)] }),
-        Kind::Named(keys) => json!({ "type": "object", "additionalProperties": table(keys) }),
+        Kind::TextOr(keys) => json!({ "anyOf": [shape(&Kind::Text), table(keys)] }),
+        Kind::Map(item) => json!({ "type": "object", "additionalProperties": shape(item) }),
     }
 }

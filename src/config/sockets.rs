@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use super::diagnostic::{Result, quoted};
+use super::endpoint::{Endpoint, ListenAddress, Query, Target};
 use super::value::Value;
-use super::{Endpoint, ListenAddress, Query, Target};
 
 #[derive(Default)]
 pub(super) struct OwnSockets {
@@ -53,7 +53,7 @@ impl OwnSockets {
         Ok(())
     }
 
-    /// Refuses an upstream that would send each client round and round.
+    /// Refuses an upstream that is one of the balancer's own listeners.
     pub fn refuse_loop(&self, value: &Value, target: &Target) -> Result<()> {
         let listener = match target {
             Target::Fixed(Endpoint::Tcp(address)) => self.receiver(*address),

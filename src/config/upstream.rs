@@ -1,152 +1,134 @@
-//! A pool's `upstreams`.
+//! One of a pool's `upstreams`.
 
-use std::collections::HashSet;
-use std::path::Path;
+use std::num::NonZeroU32;
 
-use super::diagnostic::{Result, quoted};
-use super::sockets::OwnSockets;
+use super::address;
+use super::diagnostic::Result;
+use super::endpoint::{Endpoint, Query, Target};
+use super::health::Health;
+use super::key::{Key, Kind};
+use super::policy::{Policy, Source};
+use super::section::{Section, section};
+use super::setting::{Entries, Shown, settings};
 use super::table::Table;
 use super::value::Value;
-use super::{Endpoint, Health, MAX_UPSTREAMS, Policy, Query, Source, Target, Upstream, address};
 use crate::ring::{Layout, Weight};
 
-/// What an upstream has to fit in with.
-pub(super) struct Setting<'a> {
-    pub policy: &'a Policy,
-    pub health: &'a Health,
-    pub own: &'a OwnSockets,
-    pub folder: &'a Path,
-}
-
-pub(super) fn read_all(pool: &str, table: &Table, setting: &Setting) -> Result<Vec<Upstream>> {
-    let list = table.get("upstreams");
-    let values = list.items();
-    if values.is_empty() {
-        let fault = list.fault(format!("pool {} has no upstreams", quoted(pool)));
-        return Err(fault.help("list them as in upstreams = [\"192.0.2.1:443\"]"));
-    }
-    if let Some(extra) = values.get(MAX_UPSTREAMS) {
-        let problem = format!(
-            "pool {} has {} upstreams, and the limit is {MAX_UPSTREAMS}",
-            quoted(pool),
-            values.len()
-        );
-        return Err(extra.fault(problem).help("split it into several pools"));
-    }
-    let upstreams: Vec<Upstream> = values
-        .iter()
-        .map(|value| read(value, setting))
-        .collect::<Result<_>>()?;
-
-    let mut names = HashSet::with_capacity(upstreams.len());
-    match upstreams
-        .iter()
-        .zip(&values)
-        .find(|(upstream, _)| !names.insert(&upstream.name))
-    {
-        Some((upstream, value)) => Err(value
-            .fault(format!(
-                "duplicate upstream {} in pool {}",
-                quoted(&upstream.name),
-                quoted(pool)
-            ))
-            .help("remove one of the two, or give each its own `name`")),
-        None => Ok(upstreams),
+section! {
+    #[derive(Clone, Debug, PartialEq)]
+    pub struct Upstream {
+        target: Target, flatten();
+        /// Its name on the ring and in logs. By default, the address as written.
+        name: String, read(|value| value.name()), default_from(|table| target_value(table).text());
+        // `fit_to_pool` sets the default.
+        /// Its share of the keys, relative to the others. 0 drains it. The default is 1, or 100 in
+        /// the go-zero layout.
+        weight: Weight, default_from(|_| Ok(Weight::ZERO));
+        /// Use it only while no other upstream is up.
+        backup: bool = "false";
+        /// The most open connections. Further clients go to their next upstream in failover order.
+        max_connections: Option<NonZeroU32>;
     }
 }
 
-fn read(value: &Value, setting: &Setting) -> Result<Upstream> {
-    if !value.is_table() {
-        return plain(value, address::target(value, setting.folder)?, setting);
-    }
-    let table = value.table()?;
-    let plain = match (table.written("address"), table.written("discover")) {
-        (Some(value), None) => plain(&value, address::target(&value, setting.folder)?, setting)?,
-        (None, Some(value)) => {
-            table.refuse_unused(
-                "name",
-                "with `discover`",
-                "remove it: each member is named after its record",
-            )?;
-            let query = address::discovery(&value)?;
-            if matches!(query, Query::Srv { .. }) {
-                table.refuse_unused(
-                    "weight",
-                    "on SRV records",
-                    "remove it: each record has its own weight",
-                )?;
+settings! {
+    Weight: Kind::Decimal(0, 10_000), |value| value.thousandths().map(Self::from_thousandths);
+}
+
+impl Upstream {
+    /// Fills in the defaults that come from its pool, and refuses what the pool's settings cannot
+    /// work with.
+    pub(super) fn fit_to_pool(
+        &mut self,
+        table: &Table,
+        policy: &Policy,
+        health: &Health,
+    ) -> Result<()> {
+        let Policy { source, layout, .. } = *policy;
+        if table.written("weight").is_none() {
+            self.weight = layout.default_weight();
+        }
+        let (problem, help) = match (&self.target, source) {
+            (Target::Fixed(Endpoint::Tcp(address)), Source::Address(source))
+                if source.is_ipv4() != address.is_ipv4() =>
+            {
+                (
+                    format!(
+                        "`{address}` cannot be reached from `source` {source}, which is of the other IP family"
+                    ),
+                    "use one family for both",
+                )
             }
-            plain(&value, Target::Lookup(query), setting)?
-        }
-        (Some(_), Some(value)) => {
-            return Err(value
+            (Target::Fixed(Endpoint::Unix(_)), Source::Address(_) | Source::Client) => (
+                "`source` and `transparent` have no effect on a Unix socket".into(),
+                "remove the setting, or move this upstream to another pool",
+            ),
+            (Target::Fixed(Endpoint::Unix(_)), _) if health.port.is_some() => (
+                "a Unix socket has no `health.port` to check".into(),
+                "remove the setting, or move this upstream to another pool",
+            ),
+            (Target::Lookup(Query::Srv { .. }), _)
+                if matches!(layout, Layout::Falcon | Layout::Md5 | Layout::GoZero) =>
+            {
+                (
+                    format!(
+                        "the {} layout cannot honour the weights of SRV records",
+                        layout.name()
+                    ),
+                    "use the murmur3 layout, or discover by host:port",
+                )
+            }
+            _ => return Ok(()),
+        };
+        Err(target_value(table).fault(problem).help(help))
+    }
+}
+
+/// The upstream's `discover` if it has one, and else its `address`.
+pub(super) fn target_value<'a>(table: &Table<'a>) -> Value<'a> {
+    table
+        .written("discover")
+        .unwrap_or_else(|| table.get("address"))
+}
+
+/// A target is written as either `address` or `discover`.
+impl Section for Target {
+    fn keys() -> Vec<Key> {
+        let discover = "host:port adds a member for each A and AAAA record, and \
+                        _service._tcp.host one for each SRV target.";
+        vec![
+            Key::new("address", Kind::Text, "IP:port, host:port or unix:PATH."),
+            Key::new("discover", Kind::Text, discover),
+        ]
+    }
+
+    fn from_table(table: &Table) -> Result<Self> {
+        match (table.written("address"), table.written("discover")) {
+            (Some(value), None) => address::target(&value),
+            (None, Some(value)) => {
+                let help = "remove it: each member is named after its record";
+                table.refuse_unused("name", "with `discover`", help)?;
+                let query = address::discovery(&value)?;
+                if matches!(query, Query::Srv { .. }) {
+                    let help = "remove it: each record has its own weight";
+                    table.refuse_unused("weight", "on SRV records", help)?;
+                }
+                Ok(Self::Lookup(query))
+            }
+            (Some(_), Some(value)) => Err(value
                 .fault("an upstream has either `address` or `discover`")
-                .help("remove one of the two"));
-        }
-        (None, None) => {
-            return Err(table
+                .help("remove one of the two")),
+            (None, None) => Err(table
                 .fault("this upstream has no `address`")
-                .help("add address = \"host:port\", or `discover`"));
+                .help("add address = \"host:port\", or `discover`")),
         }
-    };
-    Ok(Upstream {
-        name: table.optional("name", Value::name)?.unwrap_or(plain.name),
-        target: plain.target,
-        weight: table
-            .optional("weight", Value::thousandths)?
-            .map_or(plain.weight, Weight::from_thousandths),
-        backup: table.get("backup").flag()?,
-        max_connections: table.optional("max_connections", Value::count)?,
-    })
-}
+    }
 
-/// The upstream that an address alone stands for.
-fn plain(value: &Value, target: Target, setting: &Setting) -> Result<Upstream> {
-    setting.own.refuse_loop(value, &target)?;
-    refuse_misfit(value, &target, setting)?;
-    Ok(Upstream {
-        name: value.text()?,
-        target,
-        weight: setting.policy.layout.default_weight(),
-        backup: false,
-        max_connections: None,
-    })
-}
-
-/// Refuses an upstream that one of its pool's settings cannot work with.
-fn refuse_misfit(value: &Value, target: &Target, setting: &Setting) -> Result<()> {
-    let Policy { source, layout, .. } = *setting.policy;
-    let (problem, help) = match (target, source) {
-        (Target::Fixed(Endpoint::Tcp(address)), Source::Address(source))
-            if source.is_ipv4() != address.is_ipv4() =>
-        {
-            (
-                format!(
-                    "`{address}` cannot be reached from `source` {source}, which is of the other IP family"
-                ),
-                "use one family for both",
-            )
-        }
-        (Target::Fixed(Endpoint::Unix(_)), Source::Address(_) | Source::Client) => (
-            "`source` and `transparent` have no effect on a Unix socket".into(),
-            "remove the setting, or move this upstream to another pool",
-        ),
-        (Target::Fixed(Endpoint::Unix(_)), _) if setting.health.port.is_some() => (
-            "a Unix socket has no `health.port` to check".into(),
-            "remove the setting, or move this upstream to another pool",
-        ),
-        (Target::Lookup(Query::Srv { .. }), _)
-            if matches!(layout, Layout::Falcon | Layout::Md5 | Layout::GoZero) =>
-        {
-            (
-                format!(
-                    "the {} layout cannot honour the weights of SRV records",
-                    layout.name()
-                ),
-                "use the murmur3 layout, or discover by host:port",
-            )
-        }
-        _ => return Ok(()),
-    };
-    Err(value.fault(problem).help(help))
+    fn entries(&self) -> Entries {
+        vec![match self {
+            Self::Fixed(endpoint) => ("address", Shown::text(endpoint)),
+            Self::Lookup(query) if query.discovers() => ("discover", Shown::text(query)),
+            Self::Lookup(query) => ("address", Shown::text(query)),
+        }]
+    }
 }

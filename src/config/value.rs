@@ -1,62 +1,88 @@
 //! One setting, read as forgivingly as it can be without guessing.
 
 use std::borrow::Cow;
-use std::num::NonZeroU32;
+use std::cell::Cell;
 use std::ops::Range;
+use std::path::Path;
 use std::time::Duration;
 
 use toml::Spanned;
 use toml::de::DeValue;
 
-use super::Timeout;
 use super::diagnostic::{Fault, Result, quoted};
-use super::keys::{Key, Kind};
+use super::key::{Key, Kind};
 use super::suggest::folded;
-use super::table::Table;
+
+/// A duration, or `None` for `"off"`.
+pub type Timeout = Option<Duration>;
 
 /// Short enough that no timer or `Instant` can overflow.
 const LONGEST_DURATION: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 const LONGEST_NAME: usize = 255;
 
+/// What a value may need to know about the file that it is in.
+pub(super) struct Context<'a> {
+    /// The keys of the top level, and through them all others.
+    pub keys: &'a [Key],
+    /// Relative paths start here.
+    pub folder: &'a Path,
+    /// The names of all pools, sorted.
+    pub pools: Vec<String>,
+    /// How many more routes the file may have.
+    pub routes_left: Cell<usize>,
+}
+
 #[derive(Clone)]
 pub(super) struct Value<'a> {
-    key: &'static Key,
+    pub context: &'a Context<'a>,
+    key: &'a Key,
     /// The key's kind, or that of its items.
-    kind: Kind,
-    written: Option<&'a DeValue<'a>>,
-    /// Its own, or that of the table from which it is missing.
-    span: Option<Range<usize>>,
+    pub kind: &'a Kind,
+    /// `None` if the file leaves the key out.
+    pub written: Option<&'a DeValue<'a>>,
+    /// Where it is written, or else the table from which it is missing.
+    pub span: Option<Range<usize>>,
 }
 
 impl<'a> Value<'a> {
-    pub fn written(key: &'static Key, kind: Kind, value: &'a Spanned<DeValue<'a>>) -> Self {
+    /// A key that is missing from the table at `span`.
+    pub fn unwritten(context: &'a Context<'a>, key: &'a Key, span: Option<Range<usize>>) -> Self {
         Self {
+            context,
             key,
-            kind,
-            written: Some(value.get_ref()),
-            span: Some(value.span()),
+            kind: &key.kind,
+            written: None,
+            span,
         }
     }
 
-    pub fn unwritten(key: &'static Key, table: Option<Range<usize>>) -> Self {
+    /// The same key, holding `value`.
+    pub fn holding(&self, kind: &'a Kind, value: &'a Spanned<DeValue<'a>>) -> Self {
         Self {
-            key,
-            kind: key.kind,
-            written: None,
-            span: table,
+            kind,
+            written: Some(value.get_ref()),
+            span: Some(value.span()),
+            ..*self
         }
+    }
+
+    pub fn key_name(&self) -> &'static str {
+        self.key.name
+    }
+
+    /// Reads the value, unless it is left out and has no default.
+    pub fn optional<T>(&self, read: impl FnOnce(&Self) -> Result<T>) -> Result<Option<T>> {
+        let is_set = self.is_written() || self.key.default.is_some();
+        is_set.then(|| read(self)).transpose()
+    }
+
+    /// Reads each of its [items](Self::items).
+    pub fn list<T>(&self, read: impl FnMut(&Self) -> Result<T>) -> Result<Vec<T>> {
+        self.items().iter().map(read).collect()
     }
 
     pub fn is_written(&self) -> bool {
         self.written.is_some()
-    }
-
-    pub fn is_table(&self) -> bool {
-        self.written.is_some_and(DeValue::is_table)
-    }
-
-    pub fn kind(&self) -> Kind {
-        self.kind
     }
 
     pub fn fault(&self, problem: impl Into<String>) -> Fault {
@@ -83,13 +109,13 @@ impl<'a> Value<'a> {
         let Key {
             name,
             default,
-            about,
+            description,
             ..
         } = self.key;
         match self.written {
             None => default
                 .map(Cow::from)
-                .ok_or_else(|| self.fault(format!("`{name}` is missing")).help(*about)),
+                .ok_or_else(|| self.fault(format!("`{name}` is missing")).help(description)),
             Some(DeValue::String(text)) => {
                 check_encoding(text, self.span.clone())?;
                 Ok(text.as_ref().into())
@@ -117,7 +143,7 @@ impl<'a> Value<'a> {
         match trimmed(&text) {
             "" => Err(self
                 .fault(format!("`{}` is empty", self.key.name))
-                .help(self.key.about)),
+                .help(&self.key.description)),
             text => one_line(text, self.span.clone()),
         }
     }
@@ -138,23 +164,25 @@ impl<'a> Value<'a> {
 
     /// One of the key's words, spelled as in the key's list.
     pub fn word(&self) -> Result<&'static str> {
-        let text = self.scalar("a word")?;
-        let (wanted, words) = (folded(&text), self.kind.words());
-        words
-            .iter()
-            .copied()
-            .find(|word| *word == wanted)
-            .ok_or_else(|| {
-                self.fault(format!(
-                    "{} is not a value of `{}`",
-                    quoted(&text),
-                    self.key.name
-                ))
-                .choose(&text, words.iter().copied())
-            })
+        let words = match self.kind {
+            Kind::Words(words) => words.as_slice(),
+            _ => &[],
+        };
+        self.one_of(words, |word| word)
     }
 
-    /// A number within the key's range.
+    /// The choice that the value names.
+    pub fn one_of<T: Copy>(&self, choices: &[T], name: fn(T) -> &'static str) -> Result<T> {
+        let text = self.scalar("a word")?;
+        let (wanted, choices) = (folded(&text), choices.iter().copied());
+        let found = choices.clone().find(|choice| name(*choice) == wanted);
+        found.ok_or_else(|| {
+            let problem = format!("{} is not a value of `{}`", quoted(&text), self.key.name);
+            self.fault(problem).choose(&text, choices.map(name))
+        })
+    }
+
+    /// A number within the key's range, times 1000.
     pub fn thousandths(&self) -> Result<u32> {
         self.number()
     }
@@ -164,13 +192,9 @@ impl<'a> Value<'a> {
         T::try_from(self.number()?).map_err(|_| self.must_be("within its range"))
     }
 
-    pub fn count(&self) -> Result<NonZeroU32> {
-        self.whole()
-    }
-
     /// In the smallest steps that the key's kind has: ones, or thousandths.
     fn number(&self) -> Result<u32> {
-        let (least, most, steps) = match self.kind {
+        let (least, most, steps) = match *self.kind {
             Kind::Decimal(least, most) => (least, most, 1000.0),
             Kind::Whole(least, most) => (least, most, 1.0),
             _ => (0, u32::MAX, 1.0),
@@ -197,29 +221,27 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// A duration, which may be zero, or `"off"`.
-    pub fn timeout_or_zero(&self) -> Result<Timeout> {
-        if folded(&self.scalar("a duration")?) == "off" {
-            return Ok(None);
-        }
-        self.duration_or_zero().map(Some)
+    /// Whether this is a timeout that is switched off.
+    pub fn is_off(&self) -> bool {
+        matches!(self.kind, Kind::Timeout)
+            && (self.scalar("a duration")).is_ok_and(|text| folded(&text) == "off")
     }
 
-    /// A duration above zero, or `"off"`.
-    pub fn timeout(&self) -> Result<Timeout> {
-        match self.timeout_or_zero()? {
-            Some(Duration::ZERO) => Err(self
-                .must_be("above zero")
-                .help("write \"off\" to disable it")),
-            timeout => Ok(timeout),
-        }
+    /// A duration, which may be zero, or `"off"`.
+    pub fn timeout_or_zero(&self) -> Result<Timeout> {
+        (!self.is_off())
+            .then(|| self.duration_or_zero())
+            .transpose()
     }
 
     /// A duration above zero.
     pub fn duration(&self) -> Result<Duration> {
-        match self.duration_or_zero()? {
-            Duration::ZERO => Err(self.must_be("above zero")),
-            duration => Ok(duration),
+        match (self.duration_or_zero()?, self.kind) {
+            (Duration::ZERO, Kind::Timeout) => Err(self
+                .must_be("above zero")
+                .help("write \"off\" to disable it")),
+            (Duration::ZERO, _) => Err(self.must_be("above zero")),
+            (duration, _) => Ok(duration),
         }
     }
 
@@ -228,7 +250,10 @@ impl<'a> Value<'a> {
             Kind::Timeout => "a duration such as \"250ms\" or \"1m 30s\", or \"off\"",
             _ => "a duration such as \"250ms\" or \"1m 30s\"",
         };
-        let text = self.scalar(wanted)?;
+        let text = self.scalar(match self.kind {
+            Kind::Timeout => "a duration",
+            _ => wanted,
+        })?;
         let text = trimmed(&text);
         if let Ok(number) = text.parse::<f64>()
             && (0.0..1e12).contains(&number)
@@ -267,62 +292,24 @@ impl<'a> Value<'a> {
 
     /// The items of a list. A lone value is a list of one, and an absent one is empty.
     pub fn items(&self) -> Vec<Self> {
-        let kind = match self.kind {
-            Kind::List(item) => *item,
-            kind => kind,
-        };
+        let kind = self.kind.item();
         match self.written {
             None => Vec::new(),
-            Some(DeValue::Array(items)) => items
-                .iter()
-                .map(|item| Self::written(self.key, kind, item))
-                .collect(),
+            Some(DeValue::Array(items)) => {
+                items.iter().map(|item| self.holding(kind, item)).collect()
+            }
             Some(_) => vec![Self {
                 kind,
                 ..self.clone()
             }],
         }
     }
+}
 
-    pub fn table(&self) -> Result<Table<'a>> {
-        let keys = self.kind.keys();
-        match self.written {
-            Some(DeValue::Table(entries)) => Table::new(entries, keys, self.span.clone()),
-            _ => {
-                let example = keys.first().map_or("key", |key| key.name);
-                Err(self
-                    .must_be("a table")
-                    .help(format!("such as {{ {example} = ... }}")))
-            }
-        }
-    }
-
-    /// Tables under names of the operator's choice, sorted by name.
-    pub fn named_tables(&self) -> Result<Vec<(String, Table<'a>)>> {
-        let section = self.key.name;
-        let help = || format!("start each {section} with a line such as [{section}.web]");
-        let entries = match self.written {
-            None => return Ok(Vec::new()),
-            Some(DeValue::Table(entries)) => entries,
-            Some(_) => return Err(self.must_be("tables with names").help(help())),
-        };
-        let mut tables = Vec::with_capacity(entries.len());
-        for (key, value) in entries {
-            let span = Some(key.span());
-            let Some(entries) = value.get_ref().as_table() else {
-                return Err(Fault::new(span, format!("this {section} has no name")).help(help()));
-            };
-            check_encoding(key.get_ref(), span.clone())?;
-            let name = name(trimmed(key.get_ref()), span.clone())?;
-            tables.push((name, Table::new(entries, self.kind.keys(), span)?));
-        }
-        tables.sort_by(|(a, _), (b, _)| a.cmp(b));
-        if let Some([_, (name, table)]) = tables.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            let fault = table.fault(format!("duplicate {section} {}", quoted(name)));
-            return Err(fault.help("spaces round a name do not count"));
-        }
-        Ok(tables)
-    }
+/// A key of the operator's choice, such as the name of a pool.
+pub(super) fn entry_name(key: &Spanned<Cow<str>>) -> Result<String> {
+    check_encoding(key.get_ref(), Some(key.span()))?;
+    name(trimmed(key.get_ref()), Some(key.span()))
 }
 
 /// Text that was pasted from a web page often brings spaces without width with it.

@@ -6,8 +6,9 @@ use std::io::{self, IsTerminal};
 use tracing::Level;
 
 use super::Event;
-use super::escape::{printable, printable_json};
+use super::escape::printable_json;
 use crate::config::LogFormat;
+use crate::wire::text::printable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Destination {

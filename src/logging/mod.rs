@@ -14,7 +14,8 @@ use arc_swap::ArcSwap;
 use tracing::level_filters::LevelFilter;
 use tracing::{Level, Metadata, span};
 
-pub use escape::{printable, printable_json};
+pub use crate::wire::text::printable;
+pub use escape::printable_json;
 pub use event::Event;
 pub use format::takes_colour;
 

@@ -4,6 +4,7 @@ pub mod hello;
 pub mod postgres;
 pub mod proxy;
 pub mod reply;
+pub mod text;
 
 /// The most that a ClientHello, with its record headers, or a PROXY header may take.
 pub const MAX_PREAMBLE: usize = 64 * 1024;

@@ -48,6 +48,18 @@ fn points_are_counted_over_all_pools() {
 }
 
 #[test]
+fn a_pool_that_does_not_hash_counts_one_point_for_each_upstream() {
+    // At 512 points each, these 32,000 upstreams would pass the limit.
+    let pools = |balance| {
+        let pool = |n| format!("[pool.p{n}]\nbalance = '{balance}'\n{}\n", upstreams(8000));
+        file("", "", "") + &(0..4).map(pool).collect::<String>()
+    };
+    check(pools("round-robin")).success();
+    let error = check(pools("client-ip")).failure(1);
+    assert!(error.contains("16 million"), "{error}");
+}
+
+#[test]
 fn routes_are_counted_before_their_lists_are_multiplied() {
     let words = list(5000, |n| format!("'w{n}'"));
     let route = format!("routes = [{{ sni = [{words}], alpn = [{words}], pool = 'web' }}]");
