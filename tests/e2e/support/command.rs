@@ -2,19 +2,24 @@
 
 use std::ffi::OsStr;
 use std::io::{Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
 use std::time::Duration;
 
 use super::{PATIENCE, poll};
 
-/// The binary under test.
+/// The binary that cargo built.
 pub const BINARY: &str = env!("CARGO_BIN_EXE_ringlb");
+
+/// The binary under test: the one that `RINGLB_BINARY` names, or else [`BINARY`].
+pub fn binary() -> PathBuf {
+    std::env::var_os("RINGLB_BINARY").map_or(BINARY.into(), PathBuf::from)
+}
 
 /// Prepares `ringlb ARGS`.
 pub fn ringlb(args: impl IntoIterator<Item: AsRef<OsStr>>) -> Run {
-    tool(BINARY, args)
+    tool(binary(), args)
 }
 
 /// Prepares any other program.

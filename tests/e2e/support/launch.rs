@@ -8,7 +8,7 @@ use std::process::Stdio;
 use tempfile::TempDir;
 
 use super::balancer::Balancer;
-use super::command::{BINARY, clean_command, spawn};
+use super::command::{binary, clean_command, spawn};
 
 #[must_use]
 pub struct Launch {
@@ -28,7 +28,7 @@ impl Launch {
         Self {
             folder,
             config: path,
-            binary: BINARY.into(),
+            binary: binary(),
             wrapper: Vec::new(),
             args: vec!["run".into()],
             env: Vec::new(),

@@ -44,7 +44,7 @@ pub use rustix::process::Signal;
 pub use backend::{Backend, echo};
 pub use balancer::{Balancer, one_pool};
 pub use client::{Peer, client, connect, connect_from, try_connect_from, try_who, who};
-pub use command::{BINARY, Output, ringlb, tool};
+pub use command::{BINARY, Output, binary, ringlb, tool};
 pub use hello::{Hello, rustls_hello};
 pub use log::Line;
 pub use namespace::Namespace;

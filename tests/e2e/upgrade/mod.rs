@@ -56,7 +56,7 @@ fn installed_path(dir: &Path) -> PathBuf {
 
 fn install_ringlb(dir: &Path) {
     let _ = fs::remove_file(installed_path(dir));
-    std::os::unix::fs::symlink(BINARY, installed_path(dir)).unwrap();
+    std::os::unix::fs::symlink(binary(), installed_path(dir)).unwrap();
 }
 
 /// Another process writes it, or a child forked by another test could keep it busy.

@@ -324,11 +324,7 @@ fn five_thousand_connections_move() {
     let port = Port::reserve();
     let backend = port.listen(128);
     let pool = one_pool(UNCHECKED, &[]).replace("[]", &format!("['{port}']"));
-    let launch = Balancer::with(&pool);
-    let lb = match std::env::var_os("RINGLB_BINARY") {
-        Some(other) => launch.binary(other).start(),
-        None => launch.start(),
-    };
+    let lb = Balancer::start(&pool);
     let address = lb.address();
     let open: Vec<_> = (0..COUNT)
         .map(|n| {
