@@ -112,3 +112,20 @@ pub fn has_backlog(listener: &Socket) -> bool {
     let mut watched = [PollFd::new(listener, PollFlags::IN)];
     rustix::event::poll(&mut watched, Some(&Timespec::default())) != Ok(0)
 }
+
+/// Whether `accept` failed for one client's sake, so that the next may succeed at once. Linux
+/// passes on a new connection's network errors this way.
+pub fn is_clients_error(error: &io::Error) -> bool {
+    matches!(
+        Errno::from_io_error(error),
+        Some(
+            Errno::CONNABORTED
+                | Errno::PROTO
+                | Errno::NOPROTOOPT
+                | Errno::NETDOWN
+                | Errno::NETUNREACH
+                | Errno::HOSTDOWN
+                | Errno::HOSTUNREACH
+        )
+    )
+}

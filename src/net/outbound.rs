@@ -2,13 +2,17 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
 use tokio::io::unix::AsyncFd;
 
+use super::{own, stream};
 use crate::config::Endpoint;
 use crate::pool::ConnectFailure;
+
+const LONGEST_BUSY_PAUSE: Duration = Duration::from_millis(50);
 
 /// The local address of an outgoing connection.
 #[derive(Clone, Copy, Debug)]
@@ -17,6 +21,25 @@ pub enum Origin {
     Own(IpAddr),
     /// An address that this machine does not hold.
     Foreign(IpAddr),
+}
+
+/// [`begin`], but it waits while a Unix socket's backlog is full, as a TCP connect does by itself.
+/// The caller sets the time limit.
+pub async fn begin_when_free(
+    endpoint: &Endpoint,
+    origin: Origin,
+    speaks_first: bool,
+) -> io::Result<Socket> {
+    // No event says when there is room.
+    let mut pause = Duration::from_millis(2);
+    loop {
+        match begin(endpoint, origin, speaks_first) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            outcome => return outcome,
+        }
+        Box::pin(tokio::time::sleep(pause)).await;
+        pause = (pause * 2).min(LONGEST_BUSY_PAUSE);
+    }
 }
 
 /// Starts a non-blocking connect.
@@ -37,16 +60,24 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
             (socket, SockAddr::from(*address))
         }
     };
-    match socket.connect(&address) {
-        Ok(()) => Ok(socket),
-        Err(error) => match Errno::from_io_error(&error) {
-            Some(Errno::INPROGRESS) => Ok(socket),
+    if let Err(error) = socket.connect(&address) {
+        match Errno::from_io_error(&error) {
+            Some(Errno::INPROGRESS) => {}
             Some(Errno::ADDRNOTAVAIL) if lacks_address_for(&address) => {
-                Err(Errno::NETUNREACH.into())
+                return Err(Errno::NETUNREACH.into());
             }
-            _ => Err(error),
-        },
+            _ => return Err(error),
+        }
     }
+    if address
+        .as_socket()
+        .is_some_and(|to| own::is_self_connect(&socket, to))
+    {
+        // A plain close would leave it in TIME_WAIT, on the port that the server wants back.
+        stream::reset_on_close(&socket);
+        return Err(Errno::CONNREFUSED.into());
+    }
+    Ok(socket)
 }
 
 /// Tells a machine without IPv6, say, from one without a free port; the error is the same.

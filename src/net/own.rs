@@ -1,9 +1,14 @@
 //! Whether a connection to an address would come back to the balancer.
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 
+use socket2::Socket;
+
+use super::clock;
 use crate::config::{ListenAddress, Listener};
+use crate::pool::Moment;
 
 /// Where the listeners are, with a wildcard as the unspecified address of each family it covers.
 pub struct OwnAddresses(HashSet<SocketAddr>);
@@ -40,4 +45,34 @@ fn is_this_machine(address: &SocketAddr) -> bool {
         socket.local_addr()
     };
     address.ip().is_loopback() || source().is_ok_and(|source| source.ip() == address.ip())
+}
+
+/// Whether a socket that is connecting to `to` was given that very address as its own. That happens
+/// when nothing listens there, and TCP then connects the socket to itself.
+pub fn is_self_connect(socket: &Socket, to: SocketAddr) -> bool {
+    let is_target = |own: SocketAddr| (own.ip(), own.port()) == (to.ip(), to.port());
+    let own = || socket.local_addr().ok()?.as_socket();
+    may_be_ephemeral(to.port()) && own().is_some_and(is_target)
+}
+
+/// Whether the system may give `port` to a connect. Most servers listen outside that range, which
+/// saves their clients a system call.
+fn may_be_ephemeral(port: u16) -> bool {
+    const REREAD_MILLIS: u64 = 1000;
+    thread_local! {
+        /// The first and last port, and when to read them again.
+        static RANGE: Cell<((u16, u16), Moment)> = const { Cell::new(((0, 0), Moment(0))) };
+    }
+    let ((mut range, stale_at), now) = (RANGE.get(), clock::now());
+    if stale_at <= now {
+        range = ephemeral_ports().unwrap_or((0, u16::MAX));
+        RANGE.set((range, now.plus_millis(REREAD_MILLIS)));
+    }
+    (range.0..=range.1).contains(&port)
+}
+
+fn ephemeral_ports() -> Option<(u16, u16)> {
+    let text = std::fs::read_to_string("/proc/sys/net/ipv4/ip_local_port_range").ok()?;
+    let mut ports = text.split_whitespace().map(|port| port.parse().ok());
+    ports.next()?.zip(ports.next()?)
 }

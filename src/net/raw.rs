@@ -6,6 +6,7 @@ use std::io;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use socket2::Socket;
 use tokio::io::Interest;
@@ -99,4 +100,47 @@ pub fn activated_descriptors() -> Vec<OwnedFd> {
     numbers
         .map(|number| unsafe { OwnedFd::from_raw_fd(number) })
         .collect()
+}
+
+/// The part of the kernel's `tcp_info` that tells how a peer is doing.
+pub struct TcpInfo {
+    /// Retransmissions in a row that no acknowledgement followed.
+    pub retransmits: u8,
+    /// Likewise, probes of a closed window or of a quiet peer.
+    pub probes: u8,
+    /// Counted from the handshake if nothing has been sent.
+    pub since_data_sent: Duration,
+    /// Since the peer's last data or acknowledgement.
+    pub since_heard: Duration,
+}
+
+/// `None` for a Unix socket, and where the system cannot say.
+#[cfg(target_os = "linux")]
+pub fn tcp_info(socket: &Socket) -> Option<TcpInfo> {
+    // SAFETY: it holds only integers, for which zero is valid.
+    let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    let (fd, value) = (socket.as_raw_fd(), (&raw mut info).cast());
+    // SAFETY: the descriptor is open, and the pointer and length describe `info`.
+    let status = unsafe {
+        libc::getsockopt(
+            fd,
+            libc::IPPROTO_TCP,
+            libc::TCP_INFO,
+            value,
+            &raw mut length,
+        )
+    };
+    let millis = |count: u32| Duration::from_millis(count.into());
+    (status == 0).then(|| TcpInfo {
+        retransmits: info.tcpi_retransmits,
+        probes: info.tcpi_probes,
+        since_data_sent: millis(info.tcpi_last_data_sent),
+        since_heard: millis(info.tcpi_last_ack_recv.min(info.tcpi_last_data_recv)),
+    })
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn tcp_info(_: &Socket) -> Option<TcpInfo> {
+    None
 }

@@ -15,6 +15,11 @@ pub fn receive(socket: &Socket, into: &mut [u8]) -> Result<usize> {
     rustix::net::recv(socket, into, RecvFlags::empty()).map(|(count, _)| count)
 }
 
+/// Like [`receive`], but the bytes stay in the socket.
+pub fn peek(socket: &Socket, into: &mut [u8]) -> Result<usize> {
+    rustix::net::recv(socket, into, RecvFlags::PEEK).map(|(count, _)| count)
+}
+
 pub fn send(socket: &Socket, bytes: &[u8]) -> Result<usize> {
     rustix::net::send(socket, bytes, SendFlags::empty())
 }
@@ -72,13 +77,29 @@ pub fn reset_on_close(socket: &Socket) {
     let _ = socket.set_linger(Some(Duration::ZERO));
 }
 
+const KEEPALIVE_PROBES: u32 = 4;
+
 /// Does nothing to a Unix socket.
 pub fn keep_alive(socket: &Socket, quiet: Duration) {
+    let (quiet, interval) = keepalive_times(quiet);
+    let probes = TcpKeepalive::new().with_time(quiet).with_interval(interval);
+    let _ = socket.set_tcp_keepalive(&probes.with_retries(KEEPALIVE_PROBES));
+}
+
+/// How long after its last packet [`keep_alive`] gives a peer up.
+pub fn keepalive_limit(quiet: Duration) -> Duration {
+    let (quiet, interval) = keepalive_times(quiet);
+    quiet + interval * KEEPALIVE_PROBES
+}
+
+/// The time before the first probe, and between probes.
+fn keepalive_times(quiet: Duration) -> (Duration, Duration) {
     // The kernel counts whole seconds, up to this many.
     let quiet = Duration::from_secs(quiet.as_secs().clamp(1, 32_767));
-    let interval = (quiet / 4).max(Duration::from_secs(1));
-    let probes = TcpKeepalive::new().with_time(quiet).with_interval(interval);
-    let _ = socket.set_tcp_keepalive(&probes.with_retries(4));
+    (
+        quiet,
+        (quiet / KEEPALIVE_PROBES).max(Duration::from_secs(1)),
+    )
 }
 
 /// A socket that is reset if dropped, so that no refusal passes for an empty answer.

@@ -18,8 +18,6 @@ use crate::pool::{Admission, Full, ListenerId, ListenerState, Moment, Shortage, 
 
 /// A failed `accept` leaves the socket readable, so trying again at once would spin.
 const PAUSE: Duration = Duration::from_millis(25);
-/// An honest hello arrives within this, so only slower ones are evicted.
-const HELLO_GRACE: Duration = Duration::from_millis(50);
 /// Bounds the last look at a backlog that clients keep joining.
 const LONGEST_BACKLOG: usize = u16::MAX as usize;
 
@@ -40,7 +38,7 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
             Ok(admission) => match accept_one(&worker, snapshot, admission, &socket) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
-                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(error) if inbound::is_clients_error(&error) => {}
                 Err(error) => {
                     account::ran_out(&worker.shared, account::shortage(&error));
                     evict_oldest(&worker, &worker.shared.snapshot.load(), None);
@@ -97,18 +95,19 @@ async fn make_room(worker: &Worker, snapshot: &Snapshot, listener: &ListenerStat
 }
 
 /// Evicts the client that has waited longest for its hello, on any worker. `scope` is the
-/// listener that it must belong to, if any.
+/// listener that it must belong to, if any. A hello that is not overdue is left alone.
 fn evict_oldest(worker: &Worker, snapshot: &Snapshot, scope: Option<ListenerId>) {
+    worker.hellos.note_backlog();
     let listeners = snapshot.frontends.iter().map(|frontend| &frontend.state);
     let waits = listeners
         .filter(|state| scope.is_none_or(|id| id == state.id))
         .flat_map(|state| {
             let by_worker = state.oldest_hello.iter().enumerate();
-            by_worker.map(|(holder, since)| (Moment(since.load(Relaxed)), holder, state.id))
+            by_worker.map(|(holder, at)| (Moment(at.load(Relaxed)), holder, state.id))
         });
-    if let Some((since, holder, id)) = waits.min()
-        && since.plus(HELLO_GRACE) <= clock::now()
+    if let Some((overdue_at, holder, id)) = waits.min()
+        && overdue_at <= clock::now()
     {
-        worker.shared.send(holder, Command::Evict(id, since));
+        worker.shared.send(holder, Command::Evict(id, overdue_at));
     }
 }

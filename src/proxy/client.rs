@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
+use super::early::EarlyBytes;
 use crate::net::stream::ResetOnDrop;
 use crate::pool::{Admission, Moment, Pool};
 use crate::ring::Key;
@@ -39,7 +40,7 @@ pub struct Request {
     /// The address that it connected to, from a trusted PROXY header.
     pub destination: Option<SocketAddr>,
     /// Read from the client, and owed to the upstream.
-    pub early: Vec<u8>,
+    pub early: EarlyBytes,
     /// We agreed to TLS in PostgreSQL's name, so the upstream must be asked the same.
     pub postgres_tls: bool,
 }

@@ -14,7 +14,7 @@ pub enum Command {
     Listen(ListenerId, Vec<Arc<Socket>>),
     /// Stops accepting, after taking the clients that are already in the backlog.
     Unlisten(ListenerId),
-    /// Closes the client that has waited longest for its hello, if its wait began by this moment.
+    /// Closes the client that has waited longest for its hello, if that was overdue by this moment.
     /// The moment keeps two workers that ask at once from evicting two clients.
     Evict(ListenerId, Moment),
     /// Counts every open connection against its listener's `max_connections_per_client`, unless

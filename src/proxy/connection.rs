@@ -51,6 +51,10 @@ pub struct Connection {
     /// polls it.
     pub flushing: bool,
     pub keepalive_set: bool,
+    /// Both peers had acknowledged every byte at the last look, and none has moved since.
+    pub all_acknowledged: bool,
+    /// At the last look, a peer was not answering.
+    pub unanswered: bool,
     /// What the kernel had left to deliver half way to the timeout. A slow reader can take
     /// minutes over a socket's buffer, unseen by the relay, and is not idle.
     pub undelivered: Option<u32>,
@@ -65,6 +69,8 @@ impl Connection {
             task: None,
             flushing: false,
             keepalive_set: false,
+            all_acknowledged: false,
+            unanswered: false,
             undelivered: None,
         }
     }
@@ -72,6 +78,7 @@ impl Connection {
     pub fn note_activity(&mut self, now: Moment) {
         self.info.last_active = now;
         self.undelivered = None;
+        self.all_acknowledged = false;
     }
 }
 

@@ -133,7 +133,7 @@ async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Con
         &prefixed
     };
 
-    let socket = outbound::begin(endpoint, origin, !first.is_empty())?;
+    let socket = outbound::begin_when_free(endpoint, origin, !first.is_empty()).await?;
     // To a near upstream the handshake is already over, and a write both shows and uses that.
     let at_once = match first.is_empty() {
         true => Err(Errno::AGAIN),
@@ -163,7 +163,7 @@ async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Con
     match &answer {
         b"S" => Ok(Connected {
             socket,
-            unsent: pending.request.early.clone(),
+            unsent: pending.request.early.to_vec(),
         }),
         _ => Err(io::Error::new(
             io::ErrorKind::Unsupported,

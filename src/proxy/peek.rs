@@ -1,128 +1,251 @@
 //! The peek step: reading a PROXY header, PostgreSQL's preamble and a ClientHello.
 
-use socket2::Socket;
-use tokio::io::unix::AsyncFd;
+use std::future::poll_fn;
+use std::time::Duration;
 
+use rustix::io::Errno;
+use socket2::Socket;
+use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
+
+use super::early::{self, EarlyBytes};
 use super::worker::Worker;
+use crate::net::clock::within;
 use crate::net::stream;
-use crate::pool::Refusal;
+use crate::pool::{ListenerState, Moment, Refusal};
 use crate::ring::Key;
 use crate::wire::proxy::{self, Addresses, Parsed};
-use crate::wire::{hello, postgres};
+use crate::wire::{MAX_PREAMBLE, hello, postgres};
 
-/// Small, so that a client that sends a lot leaves little in our memory while it waits for an upstream.
+/// Small, so that a client that sends a lot leaves little with us while it waits for an upstream.
 const READ_SIZE: usize = 16 * 1024;
 /// The longest name that DNS allows, with its last dot. A longer one counts as none.
 const LONGEST_NAME: usize = 255;
+/// How often a client whose bytes were left in its socket looks whether there is memory for them.
+const MEMORY_POLL: Duration = Duration::from_millis(500);
 
 /// What a client has said so far.
 #[derive(Default)]
 pub struct Preamble {
     /// Read, and still to be passed on.
-    pub early: Vec<u8>,
+    pub early: EarlyBytes,
     pub postgres_tls: bool,
     /// Whether the PROXY header, if one is due, has been read.
     pub past_proxy_header: bool,
     pub addresses: Option<Addresses>,
     pub server_name: Option<Box<Key>>,
     pub protocols: Vec<Vec<u8>>,
+    /// More bytes follow `early`, and were left in the socket for lack of memory.
+    left_in_socket: bool,
 }
 
 impl Preamble {
     /// Takes what has already arrived, which is often all that is needed.
-    pub fn read_now(&mut self, worker: &Worker, socket: &Socket) -> rustix::io::Result<usize> {
-        let buffer = &mut worker.buffers.borrow_mut().buffer[..READ_SIZE];
-        let count = stream::receive(socket, buffer)?;
-        self.early.extend_from_slice(&buffer[..count]);
-        Ok(count)
-    }
-
-    async fn read_more(
-        &mut self,
-        worker: &Worker,
-        socket: &AsyncFd<Socket>,
-    ) -> Result<bool, Refusal> {
-        let read = stream::when_readable(socket, |socket| self.read_now(worker, socket)).await;
-        read.map(|count| count > 0).map_err(|_| Refusal::ClientLeft)
-    }
-
-    /// Returns false if the client ended its stream having said nothing, which is no hello either.
-    async fn expect_more(
-        &mut self,
-        worker: &Worker,
-        socket: &AsyncFd<Socket>,
-    ) -> Result<bool, Refusal> {
-        match self.read_more(worker, socket).await? {
-            false if !self.is_silent() => Err(Refusal::ClientLeft),
-            more => Ok(more),
+    pub fn read_arrived(&mut self, worker: &Worker, socket: &Socket) -> Result<(), Refusal> {
+        match early::has_room().then(|| self.read(worker, socket)) {
+            Some(Err(error)) if error != Errno::AGAIN => Err(Refusal::ClientLeft),
+            _ => Ok(()),
         }
     }
 
     /// Whether nothing that could be the start of a hello has arrived.
     pub fn is_silent(&self) -> bool {
-        self.past_proxy_header && self.early.is_empty() && !self.postgres_tls
+        self.past_proxy_header
+            && self.early.is_empty()
+            && !self.left_in_socket
+            && !self.postgres_tls
     }
 
-    pub async fn proxy_header(
-        &mut self,
-        worker: &Worker,
-        socket: &AsyncFd<Socket>,
-    ) -> Result<(), Refusal> {
-        loop {
-            match proxy::parse(&self.early) {
-                Parsed::NeedMore => _ = self.expect_more(worker, socket).await?,
-                Parsed::Invalid => return Err(Refusal::BadProxyHeader),
-                Parsed::Header { length, addresses } => {
-                    self.early = self.early.split_off(length);
-                    self.addresses = addresses;
-                    self.past_proxy_header = true;
-                    return Ok(());
-                }
-            }
+    fn read(&mut self, worker: &Worker, socket: &Socket) -> rustix::io::Result<usize> {
+        // No event will report bytes that were left behind a second time, so take them all.
+        let size = match std::mem::take(&mut self.left_in_socket) {
+            true => MAX_PREAMBLE,
+            false => READ_SIZE,
+        };
+        let buffer = &mut worker.buffers.borrow_mut().buffer[..size];
+        let count = stream::receive(socket, buffer)?;
+        self.early.extend(&buffer[..count]);
+        Ok(count)
+    }
+}
+
+/// Fills in a [`Preamble`], and waits for the client where it must.
+pub struct Reader<'a> {
+    pub preamble: &'a mut Preamble,
+    worker: &'a Worker,
+    listener: &'a ListenerState,
+    socket: &'a AsyncFd<Socket>,
+    /// When a full listener may evict the client. Set at the first wait for each of its messages.
+    overdue_at: Option<Moment>,
+}
+
+impl<'a> Reader<'a> {
+    pub fn new(
+        worker: &'a Worker,
+        listener: &'a ListenerState,
+        socket: &'a AsyncFd<Socket>,
+        preamble: &'a mut Preamble,
+    ) -> Self {
+        Self {
+            preamble,
+            worker,
+            listener,
+            socket,
+            overdue_at: None,
         }
     }
 
+    pub async fn proxy_header(&mut self) -> Result<(), Refusal> {
+        let parse = |bytes: &[u8]| match proxy::parse(bytes) {
+            Parsed::NeedMore => None,
+            parsed => Some(parsed),
+        };
+        let Some(Parsed::Header { length, addresses }) = self.read_until(parse).await? else {
+            return Err(Refusal::BadProxyHeader);
+        };
+        self.discard(length)?;
+        self.preamble.addresses = addresses;
+        self.preamble.past_proxy_header = true;
+        Ok(())
+    }
+
     /// Answers as a PostgreSQL server would, up to where the client starts TLS.
-    pub async fn postgres(
-        &mut self,
-        worker: &Worker,
-        socket: &AsyncFd<Socket>,
-    ) -> Result<(), Refusal> {
+    pub async fn postgres(&mut self) -> Result<(), Refusal> {
+        let parse = |bytes: &[u8]| {
+            Some(postgres::parse(bytes)).filter(|&r| r != postgres::Request::NeedMore)
+        };
         let mut declined_gss = false;
-        while !self.postgres_tls {
-            let answer = match postgres::parse(&self.early) {
-                postgres::Request::NeedMore if self.expect_more(worker, socket).await? => continue,
-                postgres::Request::Ssl => b"S",
-                postgres::Request::GssEncryption if !declined_gss => b"N",
+        while !self.preamble.postgres_tls {
+            let answer = match self.read_until(parse).await? {
+                Some(postgres::Request::Ssl) => b"S",
+                Some(postgres::Request::GssEncryption) if !declined_gss => b"N",
                 _ => break,
             };
-            self.early.drain(..postgres::REQUEST_LENGTH);
-            stream::send(socket.get_ref(), answer).map_err(|_| Refusal::ClientLeft)?;
+            self.discard(postgres::REQUEST_LENGTH)?;
+            stream::send(self.socket.get_ref(), answer).map_err(|_| Refusal::ClientLeft)?;
             declined_gss = true;
-            self.postgres_tls = answer == b"S";
+            self.preamble.postgres_tls = answer == b"S";
+            self.overdue_at = None;
         }
         Ok(())
     }
 
-    pub async fn hello(
-        &mut self,
-        worker: &Worker,
-        socket: &AsyncFd<Socket>,
-    ) -> Result<(), Refusal> {
+    pub async fn hello(&mut self) -> Result<(), Refusal> {
         let mut parser = hello::Parser::default();
+        let parse =
+            |bytes: &[u8]| Some(parser.advance(bytes)).filter(|p| *p != hello::Progress::NeedMore);
+        match self.read_until(parse).await? {
+            Some(hello::Progress::TooLarge) => return Err(Refusal::HelloTooLarge),
+            Some(hello::Progress::Found(hello)) => {
+                let name = hello.name.filter(|name| name.len() <= LONGEST_NAME);
+                let key = name.map(|name| Box::new(Key::name(&name)));
+                self.preamble.server_name = key.filter(|key| !key.as_bytes().is_empty());
+                self.preamble.protocols = hello.protocols;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Shows `parse` all that the client has sent, until it gives an answer. `None` if the client
+    /// ended its stream having said nothing.
+    async fn read_until<T>(
+        &mut self,
+        mut parse: impl FnMut(&[u8]) -> Option<T>,
+    ) -> Result<Option<T>, Refusal> {
+        if let Some(parsed) = parse(&self.preamble.early) {
+            return Ok(Some(parsed));
+        }
         loop {
-            match parser.advance(&self.early) {
-                hello::Progress::NeedMore if self.expect_more(worker, socket).await? => {}
-                hello::Progress::NeedMore | hello::Progress::NotTls => return Ok(()),
-                hello::Progress::TooLarge => return Err(Refusal::HelloTooLarge),
-                hello::Progress::Found(hello) => {
-                    let name = hello.name.filter(|name| name.len() <= LONGEST_NAME);
-                    let key = name.map(|name| Box::new(Key::name(&name)));
-                    self.server_name = key.filter(|key| !key.as_bytes().is_empty());
-                    self.protocols = hello.protocols;
-                    return Ok(());
-                }
+            let mut ready = self.readable().await?;
+            let closed = ready.as_ref().is_some_and(|r| r.ready().is_read_closed());
+            let read = match early::has_room() {
+                true => self.read_and_parse(&mut parse),
+                false => self.peek_and_parse(&mut parse, closed),
+            };
+            match read {
+                Ok(Progress::Parsed(parsed)) => return Ok(Some(parsed)),
+                Ok(Progress::Read) => {}
+                Ok(Progress::Ended) if self.preamble.is_silent() => return Ok(None),
+                Err(Errno::AGAIN) => ready.iter_mut().for_each(AsyncFdReadyGuard::clear_ready),
+                Ok(Progress::Ended) | Err(_) => return Err(Refusal::ClientLeft),
             }
         }
     }
+
+    fn read_and_parse<T>(
+        &mut self,
+        parse: impl FnOnce(&[u8]) -> Option<T>,
+    ) -> Result<Progress<T>, Errno> {
+        Ok(
+            match self.preamble.read(self.worker, self.socket.get_ref())? {
+                0 => Progress::Ended,
+                _ => parse(&self.preamble.early).map_or(Progress::Read, Progress::Parsed),
+            },
+        )
+    }
+
+    /// With no memory to spare, the bytes stay in the kernel, and the relay reads them later.
+    #[cold]
+    fn peek_and_parse<T>(
+        &mut self,
+        parse: impl FnOnce(&[u8]) -> Option<T>,
+        closed: bool,
+    ) -> Result<Progress<T>, Errno> {
+        let buffer = &mut self.worker.buffers.borrow_mut().buffer;
+        let count = stream::peek(self.socket.get_ref(), buffer)?;
+        self.preamble.left_in_socket = count > 0;
+        match parse(&[&self.preamble.early, &buffer[..count]].concat()) {
+            Some(parsed) => Ok(Progress::Parsed(parsed)),
+            None if closed || count == 0 => Ok(Progress::Ended),
+            None => Err(Errno::AGAIN),
+        }
+    }
+
+    /// Waits until a read is worth trying.
+    async fn readable(&mut self) -> Result<Option<AsyncFdReadyGuard<'a, Socket>>, Refusal> {
+        let (worker, socket) = (self.worker, self.socket);
+        let evicted = async {
+            let overdue_at = || worker.hellos.overdue_at(socket.get_ref());
+            let overdue_at = *self.overdue_at.get_or_insert_with(overdue_at);
+            worker
+                .hellos
+                .evicted(self.listener, worker.index, overdue_at)
+                .await;
+        };
+        // A socket that we do not read can fill up before the hello is whole, and then stays quiet.
+        let poll = self.preamble.left_in_socket.then_some(MEMORY_POLL);
+        let ready = async {
+            loop {
+                match within(poll, poll_fn(|cx| socket.poll_read_ready(cx))).await {
+                    Some(ready) => return ready.map(Some),
+                    None if early::has_room() => return Ok(None),
+                    None => {}
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            ready = ready => ready.map_err(|_| Refusal::ClientLeft),
+            () = evicted => Err(Refusal::HelloEvicted),
+        }
+    }
+
+    /// Drops the first `length` bytes, which were meant for us. Some may still be in the socket.
+    fn discard(&mut self, length: usize) -> Result<(), Refusal> {
+        let early = &mut self.preamble.early;
+        let unread = length.saturating_sub(early.len());
+        *early = early.get(length..).unwrap_or_default().into();
+        self.preamble.left_in_socket = false;
+        let buffer = &mut self.worker.buffers.borrow_mut().buffer[..unread];
+        match unread == 0 || stream::receive(self.socket.get_ref(), buffer) == Ok(unread) {
+            true => Ok(()),
+            false => Err(Refusal::ClientLeft),
+        }
+    }
+}
+
+enum Progress<T> {
+    Parsed(T),
+    Read,
+    Ended,
 }

@@ -7,14 +7,13 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
 
-use rustix::io::Errno;
 use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
 use super::client::{Client, Request, RoutedClient};
 use super::connection::{ConnectionInfo, DetachedConnection, Timeouts};
 use super::dial::{self, Connected};
-use super::peek::Preamble;
+use super::peek::{Preamble, Reader};
 use super::pending::{ClientHandle, PendingClient};
 use super::pick::{self, Picked, Target, Tried};
 use super::relay::Relay;
@@ -118,21 +117,17 @@ async fn admit_and_peek(
         preamble.past_proxy_header = true;
         admit::admit(worker, frontend, &client)?;
     }
-    if preamble
-        .read_now(worker, &socket)
-        .is_err_and(|error| error != Errno::AGAIN)
-    {
-        return Err(Refusal::ClientLeft);
-    }
+    preamble.read_arrived(worker, &socket)?;
     let socket = watch(worker, socket)?;
 
     if !preamble.past_proxy_header || frontend.needs_hello {
-        let read = tokio::select! {
-            biased;
-            read = within(frontend.hello_timeout, read_preamble(worker, frontend, &socket, &client, &mut preamble)) => read,
-            () = worker.hellos.evicted(&frontend.state, worker.index) => Some(Err(Refusal::HelloEvicted)),
-        };
-        match read {
+        let reader = Reader::new(worker, &frontend.state, &socket, &mut preamble);
+        match within(
+            frontend.hello_timeout,
+            read_preamble(worker, frontend, &client, reader),
+        )
+        .await
+        {
             Some(outcome) => outcome?,
             None if preamble.is_silent() => {}
             None => return Err(Refusal::HelloTimeout),
@@ -163,22 +158,21 @@ async fn admit_and_peek(
 async fn read_preamble(
     worker: &Worker,
     frontend: &Frontend,
-    socket: &AsyncFd<Socket>,
     client: &ClientHandle,
-    preamble: &mut Preamble,
+    mut reader: Reader<'_>,
 ) -> Result<(), Refusal> {
-    if !preamble.past_proxy_header {
-        preamble.proxy_header(worker, socket).await?;
-        if let Some(addresses) = preamble.addresses {
+    if !reader.preamble.past_proxy_header {
+        reader.proxy_header().await?;
+        if let Some(addresses) = reader.preamble.addresses {
             client.get().address = Some(addresses.source);
         }
         admit::admit(worker, frontend, client)?;
     }
     if frontend.starttls == Some(StartTls::Postgres) {
-        preamble.postgres(worker, socket).await?;
+        reader.postgres().await?;
     }
     if frontend.needs_hello {
-        preamble.hello(worker, socket).await?;
+        reader.hello().await?;
     }
     Ok(())
 }

@@ -15,7 +15,7 @@ use super::command::{Command, Message};
 use super::connection::DetachedConnection;
 use super::shared::Shared;
 use super::worker::Worker;
-use super::{accept, admit, drive, fault, rebalance, setup, timer};
+use super::{accept, admit, dead_peers, drive, fault, rebalance, setup, timer};
 use crate::net::files::Budget;
 use crate::net::raw;
 use crate::pool::{Close, ListenerId};
@@ -75,6 +75,7 @@ async fn serve_commands(
 ) -> Option<oneshot::Sender<usize>> {
     let mut tasks = Tasks::default();
     tasks.running.spawn_local(timer::run(worker.clone()));
+    tasks.running.spawn_local(dead_peers::run(worker.clone()));
     tasks.running.spawn_local(release_memory(worker.clone()));
     loop {
         let Message { command, done } = tokio::select! {
@@ -112,7 +113,7 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
                 accept::take_backlog(worker, id, &socket);
             }
         }
-        Command::Evict(id, since) => worker.hellos.evict_oldest(id, since),
+        Command::Evict(id, overdue_at) => worker.hellos.evict_oldest(id, overdue_at),
         Command::Rebalance(pool, over, counts) => {
             let _ = counts.send(rebalance::schedule_moves(worker, &pool, over).await);
         }

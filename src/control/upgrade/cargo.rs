@@ -174,7 +174,7 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection>
                     request: Request {
                         pool: pool?.clone(),
                         destination,
-                        early,
+                        early: early[..].into(),
                         postgres_tls,
                     },
                 }))

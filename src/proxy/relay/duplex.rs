@@ -231,6 +231,10 @@ impl Relay {
             .sum()
     }
 
+    pub fn sockets(&self) -> [&Socket; 2] {
+        self.sockets.each_ref().map(AsyncFd::get_ref)
+    }
+
     pub fn is_half_closed(&self) -> bool {
         self.flows.iter().any(|flow| flow.state != FlowState::Open)
     }

@@ -9,6 +9,7 @@ mod limits;
 mod listeners;
 mod logs;
 mod moving;
+mod peers;
 mod placing;
 mod programs;
 mod relay;
