@@ -58,7 +58,6 @@ pub enum Service {
 
 pub struct Backend {
     pub poller: Poller,
-    pub accepted: u64,
     listener: Option<TcpListener>,
     service: Service,
     connections: Slab<Connection>,
@@ -87,7 +86,6 @@ impl Backend {
         payload.write_all(&buffer)?;
         Ok(Self {
             poller,
-            accepted: 0,
             listener: Some(listener.into()),
             service,
             connections: Slab::new(),
@@ -146,7 +144,6 @@ impl Backend {
                 dialled,
                 received: 0,
             });
-            self.accepted += 1;
         }
         Ok(())
     }

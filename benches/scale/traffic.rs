@@ -4,8 +4,8 @@ use std::fmt;
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -21,7 +21,6 @@ const AFTERMATH: Duration = Duration::from_millis(200);
 /// All upstreams on one port, served by a thread until the sandbox ends.
 #[derive(Default)]
 pub struct Upstreams {
-    accepted: AtomicU64,
     dead: AtomicBool,
 }
 
@@ -37,17 +36,12 @@ impl Upstreams {
                     eprintln!("error: {error}");
                     std::process::exit(1);
                 }
-                shared.accepted.store(backend.accepted, Relaxed);
                 if shared.dead.load(Relaxed) {
                     backend.stop_listening();
                 }
             }
         });
         Ok(upstreams)
-    }
-
-    pub fn accepted(&self) -> u64 {
-        self.accepted.load(Relaxed)
     }
 
     /// From now on they refuse connections.

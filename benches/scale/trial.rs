@@ -29,7 +29,7 @@ pub struct Trial {
 impl Trial {
     pub fn run(self) -> Result<Vec<Line>> {
         let hellos = hello::hellos(self.size.min(MOST_NAMES))?;
-        let survivors = Upstreams::serve(BACK_PORTS[0], hellos[0].len())?;
+        Upstreams::serve(BACK_PORTS[0], hellos[0].len())?;
         let victims = Upstreams::serve(BACK_PORTS[1], hellos[0].len())?;
         let config = Config {
             routes: self.size,
@@ -38,8 +38,7 @@ impl Trial {
         };
         let (balancer, start_up) = Balancer::start(&self.program, config)?;
         let mut lines = vec![line("start to `ready` (ms)", start_up.as_secs_f64() * 1e3)];
-        let accepted = || survivors.accepted() + victims.accepted();
-        lines.extend(at_rest(&balancer, accepted)?);
+        lines.extend(at_rest(&balancer)?);
 
         let clients = Clients::connect(hellos)?;
         let ((), calm) = clients.during(|| {
@@ -111,15 +110,15 @@ impl Trial {
 }
 
 /// Memory, and the CPU that a balancer without clients spends, which goes on probes.
-fn at_rest(balancer: &Balancer, accepted: impl Fn() -> u64) -> Result<[Line; 3]> {
+fn at_rest(balancer: &Balancer) -> Result<[Line; 3]> {
     thread::sleep(PROBE_INTERVAL);
-    let (start, before) = (Instant::now(), accepted());
+    let (start, before) = (Instant::now(), connects_made()?);
     let meter = CpuMeter::start(balancer.pid())?;
     thread::sleep(2 * PROBE_INTERVAL);
-    let (cpu, probes) = (meter.seconds()?, accepted() - before);
+    let (cpu, probes) = (meter.seconds()?, connects_made()? - before);
     let share = cpu / start.elapsed().as_secs_f64();
     if probes == 0 {
-        return Err("no probe reached an upstream".into());
+        return Err("no probe was made".into());
     }
     let resident = memory(balancer.pid(), "VmRSS")?;
     Ok([
@@ -127,6 +126,16 @@ fn at_rest(balancer: &Balancer, accepted: impl Fn() -> u64) -> Result<[Line; 3]>
         line("probes (% of one CPU)", share * 100.0),
         line("probes (CPU µs each)", cpu * 1e6 / probes as f64),
     ])
+}
+
+/// By anyone in the sandbox. An upstream cannot count probes, since it never gets one to accept.
+fn connects_made() -> Result<u64> {
+    let table = std::fs::read_to_string("/proc/self/net/snmp")?;
+    let mut rows = table.lines().filter(|row| row.starts_with("Tcp:"));
+    let (names, values) = rows.next().zip(rows.next()).ok_or("no TCP counters")?;
+    let mut counters = names.split(' ').zip(values.split(' '));
+    let opens = counters.find(|(name, _)| *name == "ActiveOpens");
+    Ok(opens.ok_or("no count of connects")?.1.parse()?)
 }
 
 fn line(label: &str, value: f64) -> Line {

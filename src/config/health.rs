@@ -26,6 +26,9 @@ section! {
         /// Check this port instead of the upstream's own.
         port: Option<u16>, kind(Kind::Whole(1, 65535)),
             only_with("check", &CheckKind::words(|kind| kind != CheckKind::None));
+        /// Open each check with the pool's PROXY header, if it has one.
+        send_proxy: bool = "true",
+            only_with("check", &CheckKind::words(|kind| kind != CheckKind::None));
         /// `None` is `check = "none"`.
         check: Option<Check>, flatten();
     }

@@ -1,118 +1,139 @@
-//! A probe's connection.
+//! A probe's connect.
 
 use std::io;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::LazyLock;
 use std::time::Duration;
 
-use socket2::{SockRef, Socket};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use rustix::io::Errno;
+use socket2::{Domain, SockAddr, Socket, Type};
+use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_util::either::Either;
 
-use super::Verdict;
+use super::failure::{Deadline, Failure};
 use crate::config::{Endpoint, ProxyVersion};
 use crate::net::outbound::{self, Origin};
+use crate::net::stream::reset_on_close;
 use crate::wire::proxy::{self, Addresses, Version};
-use crate::wire::reply::MAX_REPLY;
 
-const LEAVE_WITHIN: Duration = Duration::from_millis(250);
+const UNIX_RETRY: Duration = Duration::from_millis(10);
 
 pub type Connection = Either<TcpStream, UnixStream>;
 
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
-
+/// Where and how one probe connects.
 #[derive(Clone, Copy)]
-pub struct Dialer {
+pub struct Dialer<'a> {
+    pub endpoint: &'a Endpoint,
+    /// The upstream's name in DNS.
+    pub host: Option<&'a str>,
     pub origin: Origin,
     pub send_proxy: Option<ProxyVersion>,
+    pub deadline: Deadline,
 }
 
-impl Dialer {
-    /// Connects, and sends the PROXY header if there is one.
-    pub async fn open(self, endpoint: &Endpoint) -> io::Result<Connection> {
-        let socket = outbound::begin(endpoint, self.origin, false)?;
-        let header = self.proxy_header(&socket, endpoint)?;
-        let mut connection = match endpoint {
-            Endpoint::Tcp(_) => {
-                socket.set_tcp_nodelay(true)?;
-                let stream = TcpStream::from_std(socket.into())?;
-                stream.writable().await?;
-                stream.take_error()?.map_or(Ok(()), Err)?;
-                Either::Left(stream)
-            }
-            // A Unix socket connects or fails at once.
-            Endpoint::Unix(_) => Either::Right(UnixStream::from_std(socket.into())?),
-        };
-        connection.write_all(&header).await?;
-        Ok(connection)
-    }
-
-    /// Version 2 has LOCAL for checks. Version 1 gives the probe's own addresses, since not every
-    /// server takes UNKNOWN.
-    fn proxy_header(self, socket: &Socket, endpoint: &Endpoint) -> io::Result<Vec<u8>> {
-        Ok(match (self.send_proxy, endpoint) {
-            (None, _) => Vec::new(),
-            (Some(ProxyVersion::V2), _) => proxy::encode(Version::V2, None, None),
-            (Some(ProxyVersion::V1), Endpoint::Unix(_)) => proxy::encode(Version::V1, None, None),
-            (Some(ProxyVersion::V1), &Endpoint::Tcp(destination)) => {
-                let addresses = socket.local_addr()?.as_socket().map(|source| Addresses {
-                    source,
-                    destination,
-                });
-                proxy::encode(Version::V1, addresses, None)
+impl Dialer<'_> {
+    /// Whether the server takes connections, found out without giving it one to accept. Servers
+    /// log a client that leaves without a word, and MySQL and MariaDB block its host.
+    ///
+    /// Over TCP, the handshake's last ACK is held back and a reset goes in its place.
+    pub async fn is_listening(self) -> Result<(), Failure> {
+        self.in_time(async {
+            match self.endpoint {
+                Endpoint::Tcp(address) => {
+                    let socket = outbound::begin(self.endpoint, self.origin, true)?;
+                    reset_on_close(&socket);
+                    established(socket, *address).await.map(drop)
+                }
+                Endpoint::Unix(path) if *CAN_ASK_UNSEEN => when_room(|| ask_unseen(path)).await,
+                Endpoint::Unix(_) => when_room(|| self.begin()).await.map(drop),
             }
         })
+        .await
+    }
+
+    /// Connects, and sends the PROXY header if there is one.
+    pub async fn open(self) -> Result<Connection, Failure> {
+        self.in_time(async {
+            let (mut connection, addresses) = match *self.endpoint {
+                Endpoint::Tcp(destination) => {
+                    let stream = established(self.begin()?, destination).await?;
+                    stream.set_nodelay(true)?;
+                    let source = stream.local_addr()?;
+                    (
+                        Either::Left(stream),
+                        Some(Addresses {
+                            source,
+                            destination,
+                        }),
+                    )
+                }
+                Endpoint::Unix(_) => {
+                    let socket = when_room(|| self.begin()).await?;
+                    (Either::Right(UnixStream::from_std(socket.into())?), None)
+                }
+            };
+            // Version 2 has LOCAL for checks. Version 1 gives the probe's own addresses, since
+            // not every server takes UNKNOWN.
+            let header = match self.send_proxy {
+                None => Vec::new(),
+                Some(Version::V1) => proxy::encode(Version::V1, addresses, None),
+                Some(Version::V2) => proxy::encode(Version::V2, None, None),
+            };
+            connection.write_all(&header).await?;
+            Ok(connection)
+        })
+        .await
+    }
+
+    fn begin(self) -> io::Result<Socket> {
+        outbound::begin(self.endpoint, self.origin, false)
+    }
+
+    async fn in_time<T>(self, connect: impl Future<Output = io::Result<T>>) -> Result<T, Failure> {
+        let outcome = self.deadline.run(connect).await;
+        let outcome = outcome.map_err(Failure::Unhealthy)?;
+        outcome.map_err(|error| Failure::of_connect(&error))
     }
 }
 
-/// The verdict on a connect that failed.
-pub fn unreachable(error: &io::Error) -> Verdict {
-    match outbound::is_local_fault(error) {
-        true => Verdict::Inconclusive(outbound::describe(error)),
-        false => Verdict::Failed(outbound::describe(error)),
+async fn established(socket: Socket, to: SocketAddr) -> io::Result<TcpStream> {
+    let stream = TcpStream::from_std(socket.into())?;
+    stream.writable().await?;
+    stream.take_error()?.map_or(Ok(()), Err)?;
+    // A connect to a free port of this machine can be given that very port, and meet itself.
+    if stream.local_addr()? == to {
+        reset_on_close(&socket2::SockRef::from(&stream));
+        return Err(Errno::CONNREFUSED.into());
     }
+    Ok(stream)
 }
 
-/// Whether a connect failed only after the server had taken the connection.
-pub fn was_accepted(error: &io::Error) -> bool {
-    use io::ErrorKind::{BrokenPipe, ConnectionReset};
-    matches!(error.kind(), BrokenPipe | ConnectionReset)
-}
-
-pub fn timed_out(limit: Duration) -> String {
-    format!("timed out after {}", humantime::format_duration(limit))
-}
-
-/// Closing with a reply unread would send a reset, and many servers log each one as an error.
-pub async fn take_leave(mut stream: impl Stream) {
-    let farewell = async {
-        stream.shutdown().await?;
-        tokio::io::copy(&mut stream.take(MAX_REPLY as u64), &mut tokio::io::sink()).await
-    };
-    // The verdict is already in.
-    let _ = tokio::time::timeout(LEAVE_WITHIN, farewell).await;
-}
-
-/// After the peer's FIN, returns once it is plain that the peer has closed, and not only half-closed.
-///
-/// A closed TCP socket answers any data with a reset. Urgent data is the one kind that a server
-/// which still reads does not get to see.
-pub async fn fully_closed(connection: &Connection) {
-    use tokio::io::Interest;
-    match connection {
-        Either::Left(tcp) => {
-            if SockRef::from(tcp).send_out_of_band(b"\n").is_ok() {
-                let _ = tcp.ready(Interest::ERROR).await;
-            }
+/// Repeats a connect to a Unix socket while its backlog is full. There is no event to wait for.
+async fn when_room<T>(connect: impl Fn() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match connect() {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            outcome => return outcome,
         }
-        Either::Right(unix) => {
-            let closed = |ready: tokio::io::Ready| ready.is_write_closed();
-            while !unix.ready(Interest::WRITABLE).await.map_or(true, closed) {
-                // Clears the readiness, so that the next wait lasts until something changes.
-                let blocked = || Err::<(), _>(io::ErrorKind::WouldBlock.into());
-                let _ = unix.try_io(Interest::WRITABLE, blocked);
-            }
-        }
+        tokio::time::sleep(UNIX_RETRY).await;
     }
 }
+
+/// Connects a Unix socket that is connected already. Linux objects to that only after it has found
+/// that a server listens at `path` and has room, and the server gets nothing to accept.
+fn ask_unseen(path: &Path) -> io::Result<()> {
+    let (socket, _peer) = Socket::pair(Domain::UNIX, Type::STREAM, None)?;
+    socket.set_nonblocking(true)?;
+    match socket.connect(&SockAddr::unix(path)?) {
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::ISCONN) => Ok(()),
+        outcome => outcome,
+    }
+}
+
+/// A kernel that objects at once would make [`ask_unseen`] pass any path.
+static CAN_ASK_UNSEEN: LazyLock<bool> = LazyLock::new(|| {
+    let refusals = [io::ErrorKind::ConnectionRefused, io::ErrorKind::NotFound];
+    ask_unseen(Path::new("/dev/null")).is_err_and(|error| refusals.contains(&error.kind()))
+});

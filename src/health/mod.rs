@@ -1,66 +1,63 @@
 //! One probe of one address. When to probe, and what follows from it, is decided elsewhere.
+//!
+//! Each kind of check has a file with a function `check`, which gets a [`Dialer`].
 
+mod channel;
 mod confirm;
 mod dial;
-mod dialogue;
+mod expect;
+mod failure;
+mod handshake;
+mod http;
 mod tls;
 mod types;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::timeout;
-
-use self::dial::{Dialer, Stream};
-use self::dialogue::{Dialogue, Heard};
+use self::dial::Dialer;
+pub use self::failure::SetupError;
+use self::failure::{Deadline, Failure};
 use self::tls::Tls;
 pub use self::types::{ServiceTest, Target, Verdict};
-use crate::config::{self, Check, Endpoint, Source};
+use crate::config::{self, Check, Endpoint, HttpCheck, ProxyVersion, Source};
 use crate::net::outbound::Origin;
-
-/// A check that cannot run, such as one whose `ca_file` cannot be read.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{reason}")]
-pub struct SetupError {
-    /// The key at fault within the pool, such as `health.ca_file`.
-    pub setting: &'static str,
-    pub reason: String,
-}
 
 /// A pool's check, ready to run against any of its upstreams.
 #[derive(Clone)]
-pub struct Checker(Arc<Probe>);
+pub struct Checker(Arc<Settings>);
+
+struct Settings {
+    probe: Probe,
+    port: Option<u16>,
+    timeout: Duration,
+    origin: Origin,
+    /// What clients' connections open with.
+    send_proxy: Option<ProxyVersion>,
+    checks_send_proxy: bool,
+}
+
+/// A [`Check`] with its files read.
+enum Probe {
+    Tcp,
+    Tls(Tls),
+    Http(HttpCheck, Option<Tls>),
+    Expect { send: String, expect: String },
+}
 
 impl Checker {
     /// Reads the files that the check names.
     pub fn new(pool: &config::Pool) -> Result<Self, SetupError> {
-        let health = &pool.health;
-        let (tls, dialogue) = match &health.check {
-            None | Some(Check::Tcp) => (None, Dialogue::None),
-            Some(Check::Http(http)) => (None, Dialogue::Http(http.clone())),
-            Some(Check::Https(http, tls)) => (
-                Some(Tls::new(tls, Some(b"http/1.1"))?),
-                Dialogue::Http(http.clone()),
-            ),
-            Some(Check::Tls(tls)) => (Some(Tls::new(tls, None)?), Dialogue::None),
-            Some(Check::Expect { send, expect }) => {
-                let (send, expect) = (send.clone(), expect.clone());
-                (None, Dialogue::Expect { send, expect })
-            }
-        };
-        let origin = match pool.policy.source {
-            Source::Address(ip) => Origin::Own(ip),
-            Source::System | Source::Client => Origin::System,
-        };
-        Ok(Self(Arc::new(Probe {
-            dialer: Dialer {
-                origin,
-                send_proxy: pool.policy.send_proxy,
+        Ok(Self(Arc::new(Settings {
+            probe: Probe::new(pool.health.check.as_ref())?,
+            port: pool.health.port,
+            timeout: pool.health.timeout,
+            origin: match pool.policy.source {
+                Source::Address(ip) => Origin::Own(ip),
+                Source::System | Source::Client => Origin::System,
             },
-            port: health.port,
-            timeout: health.timeout,
-            tls,
-            dialogue,
+            send_proxy: pool.policy.send_proxy,
+            checks_send_proxy: pool.health.send_proxy,
         })))
     }
 
@@ -71,65 +68,76 @@ impl Checker {
         if let (Endpoint::Tcp(address), Some(port)) = (&mut endpoint, port) {
             address.set_port(port);
         }
-        self.0.run(&endpoint, target.host.as_deref()).await
+        let dialer = Dialer {
+            endpoint: &endpoint,
+            send_proxy: self.0.send_proxy.filter(|_| self.0.checks_send_proxy),
+            ..self.dialer(target)
+        };
+        let header_is_suspect = dialer.send_proxy.is_some() && endpoint != target.endpoint;
+        match self.0.probe.run(dialer).await {
+            Err(Failure::NoAnswer(reason)) if header_is_suspect => Verdict::Failed(format!(
+                "{reason}; if this port takes no PROXY header, set health.send_proxy = false"
+            )),
+            outcome => verdict(outcome),
+        }
     }
 
     /// A plain TCP check of the port that clients use.
     pub async fn connect(&self, target: &Target) -> Verdict {
-        match timeout(self.0.timeout, self.0.dialer.open(&target.endpoint)).await {
-            Ok(Ok(_)) => Verdict::Passed,
-            Ok(Err(error)) => dial::unreachable(&error),
-            Err(_) => Verdict::Failed(dial::timed_out(self.0.timeout)),
-        }
+        verdict(self.dialer(target).is_listening().await)
     }
 
     /// Tells whether the port that clients use is served. The application sees this probe, so it
     /// is for suspects only. It takes at most twice the check's `timeout`.
     pub async fn confirm(&self, target: &Target, test: &ServiceTest) -> Verdict {
-        confirm::run(self.0.dialer, self.0.timeout, target, test).await
+        verdict(Box::pin(confirm::run(test, self.dialer(target))).await)
+    }
+
+    /// Connects as a client's connection would.
+    fn dialer<'a>(&self, target: &'a Target) -> Dialer<'a> {
+        Dialer {
+            endpoint: &target.endpoint,
+            host: target.host.as_deref(),
+            origin: self.0.origin,
+            send_proxy: self.0.send_proxy,
+            deadline: Deadline::after(self.0.timeout),
+        }
     }
 }
 
-struct Probe {
-    dialer: Dialer,
-    port: Option<u16>,
-    timeout: Duration,
-    tls: Option<Tls>,
-    dialogue: Dialogue,
+fn verdict(outcome: Result<(), Failure>) -> Verdict {
+    match outcome {
+        Ok(()) => Verdict::Passed,
+        Err(Failure::Local(reason)) => Verdict::Inconclusive(reason),
+        Err(Failure::Unhealthy(reason) | Failure::NoAnswer(reason)) => Verdict::Failed(reason),
+    }
 }
 
 impl Probe {
-    async fn run(&self, endpoint: &Endpoint, host: Option<&str>) -> Verdict {
-        let mut heard = Heard::default();
-        let attempt = async {
-            let stream = match self.dialer.open(endpoint).await {
-                Ok(stream) => Box::new(stream),
-                Err(error) => return dial::unreachable(&error),
-            };
-            let outcome = self.converse(stream, endpoint, host, &mut heard).await;
-            outcome.map_or_else(Verdict::Failed, |()| Verdict::Passed)
-        };
-        let outcome = timeout(self.timeout, attempt).await;
-        outcome.unwrap_or_else(|_| {
-            let ending = dial::timed_out(self.timeout);
-            Verdict::Failed(self.dialogue.unfinished(&heard, ending))
+    fn new(check: Option<&Check>) -> Result<Self, SetupError> {
+        Ok(match check {
+            None | Some(Check::Tcp) => Self::Tcp,
+            Some(Check::Tls(tls)) => Self::Tls(Tls::new(tls, None)?),
+            Some(Check::Http(http)) => Self::Http(http.clone(), None),
+            Some(Check::Https(http, tls)) => {
+                Self::Http(http.clone(), Some(Tls::new(tls, Some(b"http/1.1"))?))
+            }
+            Some(Check::Expect { send, expect }) => {
+                let (send, expect) = (send.clone(), expect.clone());
+                Self::Expect { send, expect }
+            }
         })
     }
 
-    async fn converse(
-        &self,
-        mut stream: Box<dyn Stream>,
-        endpoint: &Endpoint,
-        host: Option<&str>,
-        heard: &mut Heard,
-    ) -> Result<(), String> {
-        if let Some(tls) = &self.tls {
-            stream = Box::new(Box::pin(tls.handshake(stream, endpoint, host)).await?);
-        } else if matches!(self.dialogue, Dialogue::None) {
-            return Ok(());
+    /// The larger checks are boxed, so that thousands of plain ones stay small.
+    async fn run(&self, dialer: Dialer<'_>) -> Result<(), Failure> {
+        match self {
+            Self::Tcp => dialer.is_listening().await,
+            Self::Tls(tls) => Box::pin(handshake::check(tls, dialer)).await,
+            Self::Http(http, tls) => Box::pin(http::check(http, tls.as_ref(), dialer)).await,
+            Self::Expect { send, expect } => {
+                Box::pin(expect::check(send.as_bytes(), expect.as_bytes(), dialer)).await
+            }
         }
-        let outcome = self.dialogue.hold(&mut stream, endpoint, host, heard).await;
-        tokio::spawn(dial::take_leave(stream));
-        outcome
     }
 }

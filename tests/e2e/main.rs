@@ -3,7 +3,9 @@
 mod support;
 
 mod balancer;
+mod checks;
 mod config;
+mod databases;
 mod endurance;
 mod network;
 mod operate;

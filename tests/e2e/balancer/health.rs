@@ -58,8 +58,8 @@ fn an_upstream_added_by_a_reload_gets_no_client_until_its_first_check_passes() {
 #[test]
 fn fall_checks_eject_and_rise_checks_bring_back() {
     let [a, b, c] = three();
-    let settings = "health = { interval = '50ms', rise = 6, fall = 4 }";
-    let lb = Balancer::start(&one_pool(settings, &[&a, &b, &c]));
+    let settings = format!("{SEEN_CHECK}\n{CHECKED_OFTEN}\nhealth.rise = 6\nhealth.fall = 4");
+    let lb = Balancer::start(&one_pool(&settings, &[&a, &b, &c]));
     let start = Instant::now();
     b.stop();
     let down = wait_health(&lb, "b", "down");

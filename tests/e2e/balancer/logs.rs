@@ -42,7 +42,7 @@ fn probes_and_connections_are_not_logged_by_default() {
     let a = Backend::named("a");
     let lb = Balancer::start(&one_pool(CHECKED_OFTEN, &[&a]));
     reached(&lb);
-    eventually("it has probed five times", || a.accepted() > CLIENTS + 5);
+    eventually("it has probed five times", || lb.checks_passed("a") > 5);
     assert_eq!(lb.lines().last().unwrap().message, "ready");
 }
 

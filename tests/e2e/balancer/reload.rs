@@ -59,9 +59,10 @@ fn a_bad_file_stops_the_start() {
 #[test]
 fn connections_to_a_removed_upstream_run_to_their_end_and_its_probes_stop() {
     let [a, b, _] = three();
-    let lb = Balancer::start(&one_pool(CHECKED_OFTEN, &[&a]));
+    let checked = format!("{SEEN_CHECK}\n{CHECKED_OFTEN}");
+    let lb = Balancer::start(&one_pool(&checked, &[&a]));
     let (open, _) = hold(&lb, client(0));
-    lb.reload(&one_pool(CHECKED_OFTEN, &[&b]));
+    lb.reload(&one_pool(&checked, &[&b]));
     eventually("b takes over", || {
         try_who(client(0), lb.address()).is_ok_and(|name| name == "b")
     });
@@ -163,7 +164,7 @@ fn a_setting_that_needs_a_restart_says_so_and_the_rest_applies() {
 
 #[test]
 fn hundreds_of_reloads_cut_nothing_and_leave_nothing_behind() {
-    let ([a, b, c], probed) = (three(), Backend::echo());
+    let ([a, b, c], probed) = (three(), Backend::named("probed"));
     let config = |round: usize| {
         let weight = |every| format!("weight = {}", round / every + 1);
         // Estimating what a new ring moves is slow in a debug build, so most rounds change only
@@ -176,6 +177,7 @@ fn hundreds_of_reloads_cut_nothing_and_leave_nothing_behind() {
              address = '127.0.0.2:0'
              pool = 'probed'
              [pool.probed]
+             {SEEN_CHECK}
              health.interval = '100ms'
              upstreams = [{}]",
             probed.upstream(&weight(20))

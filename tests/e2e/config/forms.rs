@@ -50,6 +50,7 @@ fn the_defaults_are_the_documented_ones() {
     };
     assert_eq!(pool.policy, policy);
     let health = Health {
+        send_proxy: true,
         check: Some(Check::Tcp),
         interval: Duration::from_secs(2),
         timeout: Duration::from_secs(1),

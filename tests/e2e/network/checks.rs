@@ -12,7 +12,7 @@ pub fn request(stream: impl Read) -> io::Result<Vec<String>> {
         .collect()
 }
 
-fn answering(reply: &'static str) -> Backend {
+pub fn answering(reply: &'static str) -> Backend {
     Backend::script(move |mut stream| {
         request(&stream)?;
         stream.write_all(reply.as_bytes())
@@ -207,19 +207,19 @@ fn later_checks_are_spread_over_the_interval() {
     let second_checks = Arc::new(Mutex::new(Vec::new()));
     let backend = |_| {
         let (times, seen) = (second_checks.clone(), Mutex::new(0));
-        Backend::script(move |_| {
+        Backend::script(move |mut stream| {
             let mut seen = seen.lock().unwrap();
             *seen += 1;
             times
                 .lock()
                 .unwrap()
                 .extend((*seen == 2).then(Instant::now));
-            Ok(())
+            writeln!(stream)
         })
     };
     let backends: Vec<_> = (0..COUNT).map(backend).collect();
     let _lb = Balancer::start(&one_pool(
-        "health.interval = '2s'",
+        &format!("{SEEN_CHECK}\nhealth.interval = '2s'"),
         &Vec::from_iter(&backends),
     ));
     eventually("each has had two checks", || {

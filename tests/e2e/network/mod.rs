@@ -1,7 +1,7 @@
 //! Routes, the PROXY protocol, DNS, checks and guards.
 
-mod checks;
-mod checks_tls;
+pub mod checks;
+pub mod checks_tls;
 mod debian;
 mod dns;
 mod guards;
@@ -26,7 +26,7 @@ fn listener_and_pool(listener: &str, pool: &str, backends: &[&Backend]) -> Strin
 }
 
 /// [`one_pool`] with `upstreams` as written.
-fn pool_of(settings: &str, upstreams: &str) -> String {
+pub fn pool_of(settings: &str, upstreams: &str) -> String {
     one_pool(settings, &[]).replace("upstreams = []", &format!("upstreams = [{upstreams}]"))
 }
 
@@ -66,7 +66,7 @@ fn expect_refused(lb: &Balancer, reason: &str, count: u64) {
 
 /// Waits until the first check of `upstream` has ended, and gives `up` or why it is down.
 #[track_caller]
-fn verdict(lb: &Balancer, upstream: &str) -> String {
+pub fn verdict(lb: &Balancer, upstream: &str) -> String {
     eventually_some("the first check ends", || {
         let status = lb.upstream(upstream);
         match status["health"].as_str().unwrap() {

@@ -181,16 +181,8 @@ fn a_retry_sends_one_header() {
 
 #[test]
 fn checks_send_the_header_too() {
-    let checks = [
-        "check = 'tcp'",
-        "check = 'expect', send = 'PING', expect = 'PONG'",
-    ];
-    for (version, check) in [
-        ("v1", checks[0]),
-        ("v2", checks[0]),
-        ("v1", checks[1]),
-        ("v2", checks[1]),
-    ] {
+    let check = "check = 'expect', send = 'PING', expect = 'PONG'";
+    for version in ["v1", "v2"] {
         let backend = Backend::manual().called("a");
         let settings = format!(
             "send_proxy = '{version}'\nhealth = {{ {check}, interval = '1m', timeout = '20s' }}"
@@ -202,10 +194,8 @@ fn checks_send_the_header_too() {
             "v1" => format!("PROXY TCP4 127.0.0.1 127.0.0.1 {from} {to}\r\n").into_bytes(),
             _ => v2(LOCAL, 0, &[]),
         });
-        if check.contains("PING") {
-            probe.expect_bytes("PING");
-            probe.send("PONG");
-        }
+        probe.expect_bytes("PING");
+        probe.send("PONG");
         lb.wait_log("ready");
         assert_eq!(verdict(&lb, "a"), "up");
     }

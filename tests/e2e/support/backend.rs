@@ -1,7 +1,6 @@
 //! Servers to put behind the balancer. Each displays as its address.
 //!
-//! Health checks are connections too. Where they would get in the way, as with
-//! [`Backend::manual`], give the pool `health.check = "none"`.
+//! A backend does not see the default check. To count checks here, use [`super::SEEN_CHECK`].
 
 use std::collections::HashMap;
 use std::fmt;
@@ -140,7 +139,7 @@ impl Backend {
         stream
     }
 
-    /// Connections so far, checks included.
+    /// Connections so far.
     pub fn accepted(&self) -> usize {
         self.shared.accepted.load(Ordering::SeqCst)
     }

@@ -224,6 +224,11 @@ impl Balancer {
             .clone()
     }
 
+    #[track_caller]
+    pub fn checks_passed(&self, upstream: &str) -> u64 {
+        self.upstream(upstream)["checks_passed"].as_u64().unwrap()
+    }
+
     /// What `which` says of one key, in a file with one pool.
     #[track_caller]
     pub fn owner(&self, key: impl ToString) -> String {

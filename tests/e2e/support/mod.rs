@@ -49,7 +49,7 @@ pub use hello::{Hello, rustls_hello};
 pub use log::Line;
 pub use namespace::Namespace;
 pub use port::Port;
-pub use program::Program;
+pub use program::{Program, from_conda};
 pub use stream::Seeded;
 
 /// How long anything may take on a busy machine. Only a failing test waits this long.
@@ -61,6 +61,9 @@ pub const fn ms(milliseconds: u64) -> Duration {
 
 /// A pool setting: every upstream counts as up.
 pub const UNCHECKED: &str = "health.check = 'none'";
+
+/// A pool setting: a check that a [`Backend::named`] passes and, unlike the default, accepts.
+pub const SEEN_CHECK: &str = "health.check = 'expect'\nhealth.expect = \"\\n\"";
 
 /// Waits until `holds`. `what` completes "waited in vain until ...".
 #[track_caller]

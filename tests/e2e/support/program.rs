@@ -8,6 +8,7 @@
 
 use std::fs;
 use std::net::{SocketAddr, TcpStream};
+use std::path::PathBuf;
 use std::process::{Child, Stdio};
 
 use rustix::process::{Pid, kill_process};
@@ -84,6 +85,12 @@ impl Drop for Program {
         let _ = self.child.kill();
         let _ = self.child.wait();
     }
+}
+
+/// A program that `.ci/run` installs from conda-forge.
+pub fn from_conda(name: &str) -> PathBuf {
+    let prefix = std::env::var_os("RINGLB_CONDA").unwrap_or("/opt/ringlb-ci".into());
+    PathBuf::from(prefix).join("bin").join(name)
 }
 
 pub fn send_signal(pid: u32, signal: Signal) -> std::io::Result<()> {
