@@ -27,14 +27,14 @@ const CHECKED_OFTEN: &str = "health.interval = '50ms'";
 const CHECKED_ONCE: &str = "health.interval = '1h'";
 
 /// How many clients a test of placement looks at.
-const CLIENTS: usize = 60;
+pub const CLIENTS: usize = 60;
 
 fn three() -> [Backend; 3] {
     ["a", "b", "c"].map(Backend::named)
 }
 
 /// Like [`one_pool`], with settings for each upstream.
-fn pool_of(settings: &str, upstreams: &[(&Backend, &str)]) -> String {
+pub fn pool_of(settings: &str, upstreams: &[(&Backend, &str)]) -> String {
     let entries: Vec<_> = upstreams
         .iter()
         .map(|(backend, own)| backend.upstream(own))
@@ -46,26 +46,26 @@ fn pool_of(settings: &str, upstreams: &[(&Backend, &str)]) -> String {
 }
 
 /// Adds settings to the first listener of `config`.
-fn on_listener(settings: &str, config: &str) -> String {
+pub fn on_listener(settings: &str, config: &str) -> String {
     config.replacen("[[listener]]", &format!("[[listener]]\n{settings}"), 1)
 }
 
 /// Where each client's connection really goes.
 #[track_caller]
-fn reached(lb: &Balancer) -> Vec<String> {
+pub fn reached(lb: &Balancer) -> Vec<String> {
     let address = lb.address();
     (0..CLIENTS).map(|n| who(client(n), address)).collect()
 }
 
 /// Where `which FLAGS` says that each client goes.
 #[track_caller]
-fn predicted(lb: &Balancer, flags: &[&str]) -> Vec<String> {
+pub fn predicted(lb: &Balancer, flags: &[&str]) -> Vec<String> {
     lb.which(flags, (0..CLIENTS).map(client))
 }
 
 /// A client whose failover order starts with these upstreams.
 #[track_caller]
-fn client_of(lb: &Balancer, first: &[&str]) -> IpAddr {
+pub fn client_of(lb: &Balancer, first: &[&str]) -> IpAddr {
     let orders = lb.which(&["--order"], (0..500).map(client));
     let fits = |order: &String| {
         order
@@ -83,18 +83,18 @@ fn client_of(lb: &Balancer, first: &[&str]) -> IpAddr {
 
 /// An open connection to a named backend, and that name.
 #[track_caller]
-fn hold(lb: &Balancer, source: IpAddr) -> (TcpStream, String) {
+pub fn hold(lb: &Balancer, source: IpAddr) -> (TcpStream, String) {
     let stream = connect_from(source, lb.address());
     let name = stream.line();
     (stream, name)
 }
 
-fn count(names: &[String], name: &str) -> usize {
+pub fn count(names: &[String], name: &str) -> usize {
     names.iter().filter(|other| *other == name).count()
 }
 
 #[track_caller]
-fn wait_health(lb: &Balancer, upstream: &str, state: &str) -> Line {
+pub fn wait_health(lb: &Balancer, upstream: &str, state: &str) -> Line {
     lb.wait_log_with(&format!("upstream {state}"), &[("upstream", upstream)])
 }
 

@@ -214,7 +214,9 @@ fn undoing_a_change_calls_off_its_rebalance() {
     };
     std::thread::sleep(ms(200));
     let spared = live();
-    std::thread::sleep(ms(1000));
+    assert!(spared > CLIENTS / 2, "only {spared} were spared");
+    // Past the time at which the last one was due.
+    std::thread::sleep(ms(3000));
     assert_eq!(live(), spared);
 }
 

@@ -22,6 +22,7 @@ pub enum Fault {
 struct Zone {
     records: HashMap<Name, Vec<RData>>,
     faults: HashMap<RecordType, Fault>,
+    failing_names: Vec<Name>,
     asked: HashMap<(Name, RecordType), usize>,
     ttl: u32,
 }
@@ -102,6 +103,11 @@ impl NameServer {
         self.zone.lock().unwrap().faults = faults.iter().copied().collect();
     }
 
+    /// Answers every question about these names with a server failure.
+    pub fn fail_names(&self, names: &[&str]) {
+        self.zone.lock().unwrap().failing_names = names.iter().map(|n| full_name(n)).collect();
+    }
+
     /// How many questions for the A records of `name` have come.
     pub fn asked(&self, name: &str) -> usize {
         let question = (full_name(name), RecordType::A);
@@ -137,7 +143,11 @@ impl Zone {
         *asked += 1;
         let mut reply = Message::response(question.metadata.id, OpCode::Query);
         reply.add_query(query.clone());
-        match (self.faults.get(&kind), self.records.get(name)) {
+        let failing = self
+            .failing_names
+            .contains(name)
+            .then_some(&Fault::ServerFailure);
+        match (failing.or(self.faults.get(&kind)), self.records.get(name)) {
             (Some(Fault::Silence), _) => return None,
             (Some(Fault::ServerFailure), _) => {
                 reply.metadata.response_code = ResponseCode::ServFail

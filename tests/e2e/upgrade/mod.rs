@@ -5,6 +5,7 @@ mod fleet;
 mod format;
 mod frames;
 mod namespaces;
+mod previous_release;
 mod stand_in;
 mod state;
 mod supervisors;
@@ -22,14 +23,14 @@ const ADMIN: &str = "admin.address = '127.0.0.1:0'";
 
 /// Upgrades, and waits until the old process is gone. Says how many connections moved.
 #[track_caller]
-fn upgrade(lb: &Balancer) -> usize {
+pub fn upgrade(lb: &Balancer) -> usize {
     let old = lb.pid();
     lb.run(["upgrade"]).success();
     wait_replaced(lb, old)
 }
 
 #[track_caller]
-fn wait_replaced(lb: &Balancer, old: u32) -> usize {
+pub fn wait_replaced(lb: &Balancer, old: u32) -> usize {
     let finished = lb.wait_log("upgrade finished");
     assert_ne!(lb.pid(), old);
     eventually("the old process is gone", || !is_alive(old));
@@ -37,7 +38,7 @@ fn wait_replaced(lb: &Balancer, old: u32) -> usize {
 }
 
 /// Starts an upgrade whose outcome the test waits for later.
-fn upgrade_in_background(lb: &Balancer) -> std::thread::JoinHandle<Output> {
+pub fn upgrade_in_background(lb: &Balancer) -> std::thread::JoinHandle<Output> {
     let command = lb.command(["upgrade"]);
     std::thread::spawn(|| command.run())
 }
