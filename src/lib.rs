@@ -17,16 +17,18 @@ pub mod wire;
 
 mod admin;
 mod control;
+mod daemon;
 mod dns;
 mod logging;
 mod net;
 mod pool;
 mod proxy;
+mod upgrade;
 mod watch;
 
 /// Decoders that are otherwise private, for the fuzz targets and property tests.
 #[doc(hidden)]
 pub mod decoders {
     pub use crate::admin::protocol::decode as control_request;
-    pub use crate::control::upgrade::format::decode as handover_message;
+    pub use crate::upgrade::format::decode as handover_message;
 }

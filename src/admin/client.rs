@@ -10,8 +10,8 @@ use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::protocol::{self, Reply, Request};
-use crate::control::handle::{Placements, Which};
-use crate::control::socket_path;
+use crate::daemon::handle::{Placements, Which};
+use crate::daemon::socket_path;
 use crate::logging::printable;
 use crate::watch;
 

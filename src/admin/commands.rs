@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Member, Request, encode_reply};
 use super::{Report, accept_patiently};
-use crate::control::handle::Handle;
+use crate::daemon::handle::Handle;
 
 const MAX_CONNECTIONS: usize = 16;
 

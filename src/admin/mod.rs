@@ -15,8 +15,9 @@ use serde::{Deserialize, Serialize};
 pub use commands::serve_commands;
 pub use http::serve_http;
 
-use crate::control::handle::{Declined, Handle};
-use crate::control::status::Status;
+use crate::control::Declined;
+use crate::daemon::handle::Handle;
+use crate::daemon::status::Status;
 use crate::logging::{self, Event};
 
 /// What `status --json` and `/status.json` show.

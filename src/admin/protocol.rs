@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::control::handle::Which;
+use crate::daemon::handle::Which;
 
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
 

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use super::{Failure, Global};
 use crate::admin;
-use crate::control::{self, DemoHook, Error, Options};
+use crate::daemon::{self, AdminServers, DemoHook, Error, Options};
 
 pub fn run(global: &Global) -> Result<(), Failure> {
     balance(global.config_path(), global.socket.clone(), None)
@@ -20,10 +20,12 @@ pub fn balance(
         config,
         socket,
         demo,
-        serve_commands: |listener, handle| Box::pin(admin::serve_commands(listener, handle)),
-        serve_http: |listener, handle| Box::pin(admin::serve_http(listener, handle)),
+        servers: AdminServers {
+            commands: |listener, handle| Box::pin(admin::serve_commands(listener, handle)),
+            http: |listener, handle| Box::pin(admin::serve_http(listener, handle)),
+        },
     };
-    control::run(options).map_err(|error| match error {
+    daemon::run(options).map_err(|error| match error {
         Error::Config(diagnostic) => Failure::Diagnostic(diagnostic.to_string()),
         Error::Reported => Failure::Logged,
         other => Failure::Message(other.to_string()),

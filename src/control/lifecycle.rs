@@ -1,225 +1,200 @@
-//! From the first round of checks, through serving, to the end of a drain.
+//! The process's way from its first checks to its exit, and what may change meanwhile.
 
-use std::collections::hash_map::Entry;
 use std::time::Duration;
 
-use tracing::{error, info, warn};
+use serde::{Deserialize, Serialize};
 
-use super::balancer::Balancer;
-use super::handle::Declined;
-use super::sockets::Role;
-use super::status::Phase;
-use super::upgrade::Replaced;
-use super::{Error, spawn_vital};
-use crate::net::clock;
-use crate::pool::{Health, Moment};
-use crate::proxy::Command;
+use super::event::{Declined, Effect, Notice, RequestId};
+use crate::config::Config;
+use crate::pool::Moment;
 
 /// How often the count of open connections is read while they drain.
 const DRAIN_POLL: Duration = Duration::from_millis(10);
+/// What sending a connection to the new process may take.
+const TRANSFER_TIME: Duration = Duration::from_secs(2);
 
-pub enum Life {
-    /// Clients wait in the backlog for the first round of checks.
-    Starting {
-        until: Moment,
-    },
+/// The state as operators see it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Phase {
+    Starting,
     Running,
+    Draining,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Lifecycle {
+    /// The first checks are under way.
+    Starting,
+    /// The same, while the process that this one is to replace serves.
+    Succeeding,
+    /// That process is sending its connections.
+    TakingOver,
+    /// It has committed, and the next poll puts this one in service.
+    TookOver,
+    Running(Upgrade),
     /// Told to stop, but accepting for `shutdown_delay`.
     Lingering {
         until: Moment,
+        upgrade: Upgrade,
     },
     Draining {
         until: Moment,
+        upgrade: Upgrade,
     },
     /// Another process has the listeners.
-    Replaced(Box<Replaced>),
+    Replaced {
+        until: Moment,
+    },
 }
 
-impl Life {
-    pub fn phase(&self) -> Phase {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Upgrade {
+    None,
+    /// It begins once the reload before it is in effect.
+    Queued(Option<RequestId>),
+    /// The new process is reading and warming the file.
+    Preparing(Option<RequestId>),
+    /// This is the new process, and the old one still has connections to send.
+    Receiving,
+}
+
+impl Lifecycle {
+    pub fn phase(self) -> Phase {
         match self {
-            Self::Starting { .. } => Phase::Starting,
+            Self::Starting | Self::Succeeding | Self::TakingOver | Self::TookOver => {
+                Phase::Starting
+            }
             // The service goes on, so a late `/readyz` must not have a standby take over.
-            Self::Running | Self::Replaced(_) => Phase::Running,
+            Self::Running(_) | Self::Replaced { .. } => Phase::Running,
             Self::Lingering { .. } | Self::Draining { .. } => Phase::Draining,
         }
     }
 
-    /// When [`Balancer::advance`] has to look again.
-    pub fn next_step(&self) -> Moment {
-        match *self {
-            Self::Starting { until } | Self::Lingering { until } => until,
-            Self::Running => Moment::NEVER,
-            Self::Draining { .. } | Self::Replaced(_) => clock::now().plus(DRAIN_POLL),
+    pub fn upgrade(&mut self) -> Option<&mut Upgrade> {
+        match self {
+            Self::Running(upgrade)
+            | Self::Lingering { upgrade, .. }
+            | Self::Draining { upgrade, .. } => Some(upgrade),
+            _ => None,
         }
     }
-}
 
-impl Balancer {
-    /// Takes the steps that are due. Returns whether the process is done.
-    pub async fn advance(&mut self) -> Result<bool, Error> {
-        let now = clock::now();
-        let checked = || {
-            self.rosters
-                .values()
-                .all(|roster| !roster.pool.awaits_check)
-        };
-        match self.life {
-            Life::Starting { until } if until <= now || checked() => self.open().await?,
-            Life::Running if self.reload_owed && self.check_changeable().is_ok() => {
-                self.reload_owed = false;
-                self.force_reload(None).await?;
-            }
-            Life::Lingering { until } if until <= now => {
-                self.accept().await?;
-                let (traffic, admin) = std::mem::take(&mut self.sockets.bound)
-                    .into_iter()
-                    .partition(|b| b.label.role == Role::Traffic);
-                self.sockets.bound = admin;
-                for listener in traffic {
-                    self.close_listener(listener).await?;
-                }
-                self.life = Life::Draining {
-                    until: self.drain_deadline(),
-                };
-                let connections = self.shared.gate.open();
-                self.narrator.say(move || info!(connections, "draining"));
-                self.report_status();
-            }
-            Life::Draining { until } => return Ok(until <= now || self.shared.gate.open() == 0),
-            Life::Replaced(_) => return Ok(self.follow_up()),
-            _ => {}
-        }
-        Ok(false)
-    }
-
-    pub fn drain_deadline(&self) -> Moment {
-        let timeout = Moment::millis(self.config.shutdown_timeout);
-        clock::now().plus_millis(timeout)
-    }
-
-    pub async fn open(&mut self) -> Result<(), Error> {
-        self.life = Life::Running;
-        self.accept().await?;
-        for roster in self.rosters.values() {
-            self.narrator.pool(None, roster.pool.clone());
-        }
-        let (version, workers) = (env!("CARGO_PKG_VERSION"), self.shared.workers());
-        let (max_connections, pid) = (self.shared.budget.connections, std::process::id());
-        self.narrator
-            .say(move || info!(version, pid, workers, max_connections, "ready"));
-        self.systemd.ready();
-        self.report_status();
-        Ok(())
-    }
-
-    /// A first signal begins the drain, and a second one ends it.
-    pub fn stop(&mut self) -> Result<(), Error> {
-        if !matches!(self.life, Life::Starting { .. } | Life::Running) {
-            self.narrator.say(|| warn!("stopping at once"));
-            return Err(Error::Reported);
-        }
-        let delay = self.config.shutdown_delay;
-        if !delay.is_zero() {
-            let delay = super::narrator::describe_span(delay);
-            self.narrator.say(move || info!(delay, "stopping"));
-        }
-        self.life = Life::Lingering {
-            until: clock::now().plus(delay),
-        };
-        self.systemd.stopping();
-        Ok(())
+    /// Whether it is this process's turn to tell the log how the pools change.
+    pub fn is_in_service(self) -> bool {
+        self.phase() != Phase::Starting && !matches!(self, Self::Replaced { .. })
     }
 
     /// A change made during an upgrade would be lost with this process.
-    pub fn check_not_upgrading(&self) -> Result<(), Declined> {
-        match self.upgrade.is_preparing() || matches!(self.life, Life::Replaced(_)) {
-            true => Err(Declined("an upgrade is under way".into())),
-            false => Ok(()),
+    pub fn check_not_upgrading(self) -> Result<(), Declined> {
+        match self {
+            Self::Running(Upgrade::Queued(_) | Upgrade::Preparing(_))
+            | Self::Succeeding
+            | Self::TakingOver
+            | Self::TookOver
+            | Self::Replaced { .. } => Err(Declined("an upgrade is under way".into())),
+            _ => Ok(()),
         }
     }
 
-    /// Whether the config or the process may change now.
-    pub fn check_changeable(&self) -> Result<(), Declined> {
-        match self.life.phase() {
+    pub fn check_may_reload(self) -> Result<(), Declined> {
+        match self.phase() {
             Phase::Draining => Err(Declined("the balancer is stopping".into())),
             _ => self.check_not_upgrading(),
         }
     }
 
-    /// Has the workers accept on every listener that they do not yet, once it is time to.
-    pub async fn accept(&mut self) -> Result<(), Error> {
-        let starting = self.life.phase() == Phase::Starting;
-        for listener in self.sockets.with_role(Role::Traffic).filter(|_| !starting) {
-            let (id, workers) = (listener.state.id, self.shared.workers());
-            if self.accepting.insert(id) {
-                self.shared
-                    .command(|worker| Command::Listen(id, listener.share(worker, workers)))
-                    .await?;
+    pub fn request_upgrade(&mut self, request: Option<RequestId>) -> Result<(), &'static str> {
+        match (self.phase(), self) {
+            (_, Self::Running(upgrade @ Upgrade::None)) => {
+                *upgrade = Upgrade::Queued(request);
+                Ok(())
             }
-        }
-        Ok(())
-    }
-
-    /// Starts the admin servers that are not running.
-    pub fn serve_admin(&mut self) {
-        let cannot = |reason: std::io::Error| error!(%reason, "admin socket not served");
-        if self.command_server.is_none() {
-            let copy = self.control_socket.listener.try_clone();
-            let listener = copy
-                .and_then(tokio::net::UnixListener::from_std)
-                .map_err(cannot);
-            let server = listener
-                .map(|listener| (self.options.serve_commands)(listener, self.handle.clone()));
-            self.command_server = server
-                .ok()
-                .map(|server| spawn_vital("control socket", &self.events, server));
-        }
-        for bound in self.sockets.with_role(Role::Admin) {
-            if let Entry::Vacant(entry) = self.http_servers.entry(bound.state.id) {
-                let serve = |socket: &std::sync::Arc<socket2::Socket>| {
-                    let listener = socket
-                        .try_clone()
-                        .and_then(|copy| tokio::net::TcpListener::from_std(copy.into()));
-                    let server = (self.options.serve_http)(
-                        listener.map_err(cannot).ok()?,
-                        self.handle.clone(),
-                    );
-                    Some(spawn_vital("admin server", &self.events, server))
-                };
-                entry.insert(bound.sockets.iter().filter_map(serve).collect());
-            }
+            (Phase::Starting, _) => Err("the balancer is still starting"),
+            (Phase::Running, _) => Err("an upgrade is under way"),
+            (Phase::Draining, _) => Err("the balancer is stopping"),
         }
     }
 
-    /// Requests that were accepted go on.
-    pub fn stop_serving_admin(&mut self) {
-        self.command_server = None;
-        self.http_servers.clear();
-    }
-
-    pub fn report_status(&mut self) {
-        if !self.systemd.is_listening() {
-            return;
-        }
-        let members = || {
-            self.rosters
-                .values()
-                .flat_map(|roster| &roster.pool.members)
+    /// Ends the upgrade that this process began, and returns who asked for it.
+    pub fn end_upgrade(&mut self) -> Option<RequestId> {
+        let upgrade = self.upgrade()?;
+        let (Upgrade::Queued(request) | Upgrade::Preparing(request)) = *upgrade else {
+            return None;
         };
-        let (up, all) = (
-            members().filter(|m| m.health == Health::Up).count(),
-            members().count(),
-        );
-        let open = self.shared.gate.open();
-        let status = match (self.life.phase(), &self.reloads.rejection) {
-            (Phase::Starting, _) => "Waiting for the first health checks".into(),
-            (Phase::Draining, _) => format!("Draining {open} connections"),
-            (Phase::Running, None) => format!("{up}/{all} upstreams up, {open} connections"),
-            (Phase::Running, Some(_)) => {
-                format!("{up}/{all} upstreams up, {open} connections; the config file is rejected")
-            }
-        };
-        self.systemd.set_status(status);
+        *upgrade = Upgrade::None;
+        request
     }
+
+    /// A first signal begins the drain, and a second one ends it.
+    pub fn stop(&mut self, config: &Config, now: Moment, effects: &mut Vec<Effect>) {
+        let upgrade = match *self {
+            Self::Starting => Upgrade::None,
+            Self::Running(upgrade) => upgrade,
+            _ => return effects.push(Effect::Abort),
+        };
+        let delay = config.shutdown_delay;
+        if !delay.is_zero() {
+            effects.push(Effect::Log(Notice::Stopping { delay }));
+        }
+        let until = now.plus(delay);
+        *self = Self::Lingering { until, upgrade };
+        effects.push(Effect::Stopping);
+    }
+
+    pub fn handed_over(&mut self, connections: bool, config: &Config, now: Moment) {
+        let mut until = drain_deadline(config, now);
+        if connections {
+            until = until.max(now.plus(longest_step(config)).plus(TRANSFER_TIME));
+        }
+        *self = Self::Replaced { until };
+    }
+
+    /// Takes the steps that are due. `warm` says whether the first checks are over.
+    pub fn advance(
+        &mut self,
+        warm: bool,
+        open: usize,
+        config: &Config,
+        now: Moment,
+    ) -> Option<Effect> {
+        let (next, effect) = match *self {
+            Self::Starting if warm => (Self::Running(Upgrade::None), Effect::Ready),
+            Self::Succeeding if warm => (Self::TakingOver, Effect::Warm),
+            Self::TookOver => (Self::Running(Upgrade::Receiving), Effect::Ready),
+            Self::Lingering { until, upgrade } if until <= now => {
+                let until = drain_deadline(config, now);
+                (Self::Draining { until, upgrade }, Effect::CloseListeners)
+            }
+            Self::Draining { until, .. } | Self::Replaced { until }
+                if until <= now || open == 0 =>
+            {
+                (*self, Effect::Exit)
+            }
+            _ => return None,
+        };
+        *self = next;
+        Some(effect)
+    }
+
+    pub fn wake_at(self, now: Moment) -> Moment {
+        match self {
+            Self::Lingering { until, .. } => until,
+            Self::Draining { .. } | Self::Replaced { .. } => now.plus(DRAIN_POLL),
+            _ => Moment::NEVER,
+        }
+    }
+}
+
+fn drain_deadline(config: &Config, now: Moment) -> Moment {
+    now.plus_millis(Moment::millis(config.shutdown_timeout))
+}
+
+/// The longest that a client's hello or connects may take, of those that have a timeout.
+fn longest_step(config: &Config) -> Duration {
+    let hellos = config.listeners.iter().filter_map(|l| l.hello_timeout);
+    let policies = config.pools.iter().map(|pool| &pool.policy);
+    let connects =
+        policies.filter_map(|p| Some(p.connect_timeout?.saturating_mul(p.attempts.get())));
+    hellos.chain(connects).max().unwrap_or_default()
 }

@@ -1,91 +1,211 @@
-//! The names that the config has us follow, and the last good answer for each.
+//! The names that are followed in DNS: when to ask for each, and its last good answer.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
-use tokio_util::task::AbortOnDropHandle;
+use super::answer::{Found, Resolution};
+use crate::config::Query;
+use crate::pool::{Moment, PoolId};
 
-use super::narrator::Narrator;
-use super::{Event, Events, spawn_vital};
-use crate::config::{self, Config, Query, Target};
-use crate::dns::{Found, Resolver};
+const SHORTEST_TTL: Duration = Duration::from_secs(1);
+/// Docker gives every container a TTL of ten minutes, however short its life.
+const LONGEST_TTL: Duration = Duration::from_secs(30);
+const FIRST_RETRY: Duration = Duration::from_millis(250);
+const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
-/// A name that is not here has had no outcome yet. An error never replaces an answer.
-pub type Answers = HashMap<Query, Result<Vec<Found>, String>>;
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LookupId(u64);
+
+#[derive(Clone, Debug)]
+pub struct Lookup {
+    pub id: LookupId,
+    pub query: Query,
+    /// The name that answered last time, with its search domain.
+    pub found_as: Option<String>,
+}
+
+/// The last good members, or why there have never been any.
+pub type Answer = Result<Arc<[Found]>, Arc<str>>;
 
 #[derive(Default)]
 pub struct Lookups {
-    pub answers: Answers,
-    followers: HashMap<Query, Follower>,
-    resolver: Option<(config::Dns, Resolver)>,
+    names: BTreeMap<LookupId, Name>,
+    ids: HashMap<Query, LookupId>,
+    due: BTreeSet<(Moment, LookupId)>,
+    /// Addresses that are the balancer's own listeners.
+    pub own: HashSet<SocketAddr>,
+    issued: u64,
 }
 
-struct Follower {
-    failing: bool,
-    _task: AbortOnDropHandle<()>,
+pub struct Name {
+    pub query: Query,
+    /// `None` until a first look-up has ended.
+    pub answer: Option<Answer>,
+    pub found_as: Option<String>,
+    pub failing: bool,
+    pub pools: BTreeSet<PoolId>,
+    retry: Duration,
 }
 
-pub fn queries(pool: &config::Pool) -> impl Iterator<Item = &Query> {
-    pool.upstreams
-        .iter()
-        .filter_map(|upstream| match &upstream.target {
-            Target::Lookup(query) => Some(query),
-            Target::Fixed(_) => None,
-        })
+/// What an outcome changed.
+pub struct Outcome<'a> {
+    pub name: &'a Name,
+    pub new_answer: bool,
+    /// It has begun to fail for this reason, or has recovered.
+    pub turn: Option<Result<(), String>>,
 }
 
 impl Lookups {
-    /// Follows exactly the names in `config`.
-    pub fn follow(&mut self, config: &Config, events: &Events) {
-        let mut old = std::mem::take(&mut self.followers);
-        if self
-            .resolver
-            .take_if(|(settings, _)| *settings != config.dns)
-            .is_some()
-        {
-            old.clear();
+    /// Follows exactly these names, each for a pool. With `ask_again`, look-ups under way are
+    /// given up, since they went to other servers. Returns the look-ups that are no longer wanted.
+    pub fn follow<'a>(
+        &mut self,
+        wanted: impl Iterator<Item = (&'a Query, PoolId)>,
+        ask_again: bool,
+        now: Moment,
+    ) -> Vec<LookupId> {
+        let (mut old, old_ids) = (
+            std::mem::take(&mut self.names),
+            std::mem::take(&mut self.ids),
+        );
+        let mut dropped = Vec::new();
+        for (query, pool) in wanted {
+            let id = *self.ids.entry(query.clone()).or_insert_with(|| {
+                let known = old_ids.get(query).and_then(|id| old.remove_entry(id));
+                let (kept, mut name) = match known {
+                    Some((id, name)) if !ask_again => (Some(id), name),
+                    Some((id, name)) => {
+                        dropped.push(id);
+                        (None, name)
+                    }
+                    None => (None, Name::new(query.clone())),
+                };
+                let id = kept.unwrap_or_else(|| {
+                    self.issued += 1;
+                    self.due.insert((now, LookupId(self.issued)));
+                    LookupId(self.issued)
+                });
+                name.pools.clear();
+                self.names.insert(id, name);
+                id
+            });
+            if let Some(name) = self.names.get_mut(&id) {
+                name.pools.insert(pool);
+            }
         }
-        for query in config.pools.iter().flat_map(queries) {
-            let start = || {
-                let fresh = || (config.dns.clone(), Resolver::new(&config.dns));
-                let resolver = self.resolver.get_or_insert_with(fresh).1.clone();
-                let (about, reports) = (query.clone(), events.clone());
-                let report =
-                    move |outcome| drop(reports.send(Event::Answered(about.clone(), outcome)));
-                Follower {
-                    failing: false,
-                    _task: spawn_vital("DNS task", events, resolver.follow(query.clone(), report)),
-                }
-            };
-            self.followers
-                .entry(query.clone())
-                .or_insert_with(|| old.remove(query).unwrap_or_else(start));
-        }
-        self.answers
-            .retain(|query, _| self.followers.contains_key(query));
+        self.due.retain(|(_, id)| self.names.contains_key(id));
+        dropped.extend(old.into_keys());
+        dropped
     }
 
-    /// Takes an outcome, and logs a name that begins or ceases to fail. Returns whether the
-    /// answers changed.
+    pub fn answer(&self, query: &Query) -> Option<&Answer> {
+        self.names.get(self.ids.get(query)?)?.answer.as_ref()
+    }
+
+    pub fn get(&self, id: LookupId) -> Option<&Name> {
+        self.names.get(&id)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &Name> {
+        self.names.values()
+    }
+
+    pub fn names_mut(&mut self) -> impl Iterator<Item = &mut Name> {
+        self.names.values_mut()
+    }
+
+    /// A failure never replaces an answer.
     pub fn record(
         &mut self,
-        query: &Query,
-        outcome: Result<Vec<Found>, String>,
-        narrator: &Narrator,
-    ) -> bool {
-        let Some(follower) = self.followers.get_mut(query) else {
-            return false;
+        id: LookupId,
+        outcome: Result<Resolution, String>,
+        now: Moment,
+    ) -> Option<Outcome<'_>> {
+        let name = self.names.get_mut(&id)?;
+        let (answer, pause) = match outcome.and_then(|resolution| name.merge(resolution)) {
+            Ok((members, ttl)) => {
+                name.retry = FIRST_RETRY;
+                (Ok(members), ttl.clamp(SHORTEST_TTL, LONGEST_TTL))
+            }
+            Err(reason) => {
+                let longer = (name.retry * 2).min(LONGEST_RETRY);
+                (Err(reason), std::mem::replace(&mut name.retry, longer))
+            }
         };
-        if follower.failing != outcome.is_err() {
-            follower.failing = outcome.is_err();
-            narrator.lookup(query.to_string(), outcome.as_ref().err().cloned());
-        }
-        let changed = match self.answers.get(query) {
-            Some(known) => outcome.is_ok() && *known != outcome,
+        self.due.insert((now.plus(pause), id));
+        let turned = std::mem::replace(&mut name.failing, answer.is_err()) != answer.is_err();
+        let turn = turned.then(|| answer.clone().map(drop));
+        let answer = answer.map_err(Arc::from);
+        let new_answer = match &name.answer {
+            Some(known) => answer.is_ok() && *known != answer,
             None => true,
         };
-        if changed {
-            self.answers.insert(query.clone(), outcome);
+        if new_answer {
+            name.answer = Some(answer);
         }
-        changed
+        Some(Outcome {
+            name,
+            new_answer,
+            turn,
+        })
+    }
+
+    /// The next look-up that is due.
+    pub fn next(&mut self, now: Moment) -> Option<Lookup> {
+        self.due.first().filter(|(at, _)| *at <= now)?;
+        let (_, id) = self.due.pop_first()?;
+        let name = self.names.get(&id)?;
+        Some(Lookup {
+            id,
+            query: name.query.clone(),
+            found_as: name.found_as.clone(),
+        })
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        self.due.first().map_or(Moment::NEVER, |(at, _)| *at)
+    }
+}
+
+impl Name {
+    fn new(query: Query) -> Self {
+        Self {
+            query,
+            answer: None,
+            found_as: None,
+            failing: false,
+            pools: BTreeSet::new(),
+            retry: FIRST_RETRY,
+        }
+    }
+
+    pub fn found(&self) -> &[Found] {
+        match &self.answer {
+            Some(Ok(found)) => found,
+            _ => &[],
+        }
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
+        let found = self.found().iter();
+        found.flat_map(|found| found.addresses.iter().copied())
+    }
+
+    /// The members, and how long they hold.
+    fn merge(&mut self, resolution: Resolution) -> Result<(Arc<[Found]>, Duration), String> {
+        let same_name = self.found_as.is_none() || self.found_as == resolution.found_as;
+        let last = if same_name { self.found() } else { &[] };
+        let members = resolution.members(&self.query, last);
+        if members.is_empty() {
+            return Err("no SRV target has an address".into());
+        }
+        let ttl = match resolution.is_partial() {
+            true => resolution.ttl.min(LONGEST_RETRY),
+            false => resolution.ttl,
+        };
+        self.found_as = resolution.found_as;
+        Ok((members.into(), ttl))
     }
 }

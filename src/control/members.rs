@@ -1,125 +1,191 @@
-//! From a pool's upstreams and the DNS answers to its members.
+//! From a pool's upstreams and the DNS answers to a list of members.
 
 use std::collections::{HashMap, HashSet};
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use super::lookups::Answers;
-use crate::config::{self, Endpoint, MAX_UPSTREAMS, Target, Upstream};
-use crate::dns::Found;
-use crate::net::own::OwnAddresses;
-use crate::pool::{Health, Member, Moment, PoolState, Ramp, Tier};
-use crate::ring::Weight;
+use super::answer::Found;
+use super::lookups::{Answer, Lookups};
+use crate::config::{self, Endpoint, MAX_UPSTREAMS, Query, Target, Upstream};
+use crate::pool::Tier;
+use crate::ring::{Node, Weight};
 
-/// Lists the members. Those among `previous` keep their health and slow start.
-pub fn list(
-    pool: &config::Pool,
-    state: &Arc<PoolState>,
-    answers: &Answers,
-    own: &OwnAddresses,
-    previous: &[Member],
-    now: Moment,
-) -> Vec<Member> {
-    // Where nobody serves yet, there is nobody to take keys from slowly.
-    let ramp = match previous.iter().any(Member::is_serving) {
-        true => Ramp::Owed,
-        false => Ramp::Over,
-    };
-    let newcomer = |upstream: &Upstream, name: &str| Member {
-        state: state.upstream(name),
-        endpoints: Arc::default(),
-        host: None,
-        weight: upstream.weight,
-        effective_weight: upstream.weight,
-        tier: Tier {
-            backup: upstream.backup,
-            priority: 0,
-        },
-        max_connections: upstream.max_connections,
-        health: Health::Pending,
-        since: now,
-        drained: false,
-        ramp,
-    };
+/// A name that is not here has had no outcome yet.
+pub type Answers = HashMap<Query, Answer>;
 
-    let mut members = Vec::new();
-    let named = pool
-        .upstreams
-        .iter()
-        .filter(|upstream| !discovers(upstream));
-    let mut names: HashSet<&str> = named.map(|upstream| &*upstream.name).collect();
-    for upstream in &pool.upstreams {
-        let listed = || newcomer(upstream, &upstream.name);
-        match &upstream.target {
-            Target::Fixed(endpoint) => members.push(Member {
-                endpoints: [endpoint.clone()].into(),
-                ..listed()
-            }),
-            Target::Lookup(query) if query.discovers() => {
-                for found in answers.get(query).into_iter().flatten().flatten() {
-                    if names.len() < MAX_UPSTREAMS && names.insert(&found.name) {
-                        members.push(locate(newcomer(upstream, &found.name), found, own));
+/// A member as the file and DNS describe it.
+#[derive(Clone)]
+pub struct Listed {
+    pub name: Arc<str>,
+    pub location: Location,
+    pub host: Option<Arc<str>>,
+    pub discovered: bool,
+    pub weight: Weight,
+    pub tier: Tier,
+    pub max_connections: Option<NonZeroU32>,
+    pub health_port: Option<u16>,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Location {
+    /// Its first look-up has not ended.
+    Unknown(Query),
+    /// With the reason.
+    Nowhere(Arc<str>),
+    At(Vec<Endpoint>),
+}
+
+pub struct Listing {
+    pub members: Vec<Listed>,
+    /// The answers that the list was made from.
+    pub answers: Answers,
+    /// `discover` names without an outcome yet, each with the best tier that it may bring.
+    pub undiscovered: Vec<(Query, Tier)>,
+    /// Why the layout refuses the latest discovered members. The list has the earlier ones.
+    pub refusal: Option<String>,
+}
+
+pub fn queries(pool: &config::Pool) -> impl Iterator<Item = &Query> {
+    let targets = pool.upstreams.iter().map(|upstream| &upstream.target);
+    targets.filter_map(|target| match target {
+        Target::Lookup(query) => Some(query),
+        Target::Fixed(_) => None,
+    })
+}
+
+/// Lists the members by the latest answers. If the layout refuses what they discover, `accepted`
+/// stands in, and if it refuses that too, this fails with the reason.
+pub fn list(pool: &config::Pool, lookups: &Lookups, accepted: &Answers) -> Result<Listing, String> {
+    let latest = |query: &Query| Some((query.clone(), lookups.answer(query)?.clone()));
+    let listing = Listing::new(
+        pool,
+        queries(pool).filter_map(latest).collect(),
+        &lookups.own,
+    );
+    let Err(reason) = listing.validate(pool) else {
+        return Ok(listing);
+    };
+    let mut answers = listing.answers;
+    for (query, answer) in answers.iter_mut().filter(|(query, _)| query.discovers()) {
+        let earlier = accepted.get(query).cloned();
+        *answer = earlier.unwrap_or_else(|| Err(reason.as_str().into()));
+    }
+    let mut listing = Listing::new(pool, answers, &lookups.own);
+    listing.validate(pool)?;
+    listing.refusal = Some(reason);
+    Ok(listing)
+}
+
+impl Listing {
+    pub fn new(pool: &config::Pool, answers: Answers, own: &HashSet<SocketAddr>) -> Self {
+        let (mut members, mut undiscovered) = (Vec::new(), Vec::new());
+        let named = pool.upstreams.iter().filter(|u| !discovers(u));
+        let mut names: HashSet<&str> = named.map(|upstream| &*upstream.name).collect();
+        for upstream in &pool.upstreams {
+            let at = |location| Listed::new(upstream, &upstream.name, location);
+            let query = match &upstream.target {
+                Target::Lookup(query) => query,
+                Target::Fixed(endpoint) => {
+                    members.push(at(Location::At(vec![endpoint.clone()])));
+                    continue;
+                }
+            };
+            match (answers.get(query), query.discovers()) {
+                (Some(Ok(all)), discovered) => {
+                    for found in all.iter() {
+                        if !discovered {
+                            members.push(Listed::found(upstream, &upstream.name, found, own));
+                        } else if names.len() < MAX_UPSTREAMS && names.insert(&found.name) {
+                            members.push(Listed::found(upstream, &found.name, found, own));
+                        }
                     }
                 }
+                (Some(Err(_)), true) => {}
+                (Some(Err(reason)), false) => {
+                    members.push(at(Location::Nowhere(
+                        format!("lookup failed: {reason}").into(),
+                    )));
+                }
+                (None, true) if upstream.weight == Weight::ZERO => {}
+                (None, true) => undiscovered.push((query.clone(), tier(upstream))),
+                (None, false) => members.push(at(Location::Unknown(query.clone()))),
             }
-            Target::Lookup(query) => members.push(match answers.get(query) {
-                Some(Ok(found)) => found
-                    .iter()
-                    .fold(listed(), |member, found| locate(member, found, own)),
-                Some(Err(reason)) => Member {
-                    health: Health::Down(format!("lookup failed: {reason}").into()),
-                    ..listed()
-                },
-                None => listed(),
-            }),
+        }
+        Self {
+            members,
+            answers,
+            undiscovered,
+            refusal: None,
         }
     }
 
-    let previous: HashMap<_, _> = previous
-        .iter()
-        .map(|member| (member.name(), member))
-        .collect();
-    for member in &mut members {
-        let old = previous.get(member.name());
-        if !member.endpoints.is_empty() {
-            if pool.health.check.is_none() {
-                member.health = Health::Up;
-            } else if let Some(old) = old.filter(|old| !old.endpoints.is_empty()) {
-                member.health = old.health.clone();
-            }
+    /// The parser has done this for all but discovered members.
+    fn validate(&self, pool: &config::Pool) -> Result<(), String> {
+        if !self.members.iter().any(|member| member.discovered) {
+            return Ok(());
         }
-        if let Some(old) = old {
-            member.ramp = old.ramp;
-            member.since = if old.health == member.health {
-                old.since
-            } else {
-                now
-            };
+        let node = |member: &Listed| Node::new(member.name.clone(), member.weight);
+        let nodes: Vec<_> = self.members.iter().map(node).collect();
+        let (layout, points) = pool.policy.ring_shape();
+        match layout.validate(points, &nodes) {
+            Ok(_) => Ok(()),
+            Err(error) => Err(match error.node() {
+                Some(index) => format!("`{}`: {error}", self.members[index].name),
+                None => error.to_string(),
+            }),
         }
     }
-    members
+}
+
+impl Listed {
+    fn new(upstream: &Upstream, name: &str, location: Location) -> Self {
+        Self {
+            name: name.into(),
+            location,
+            host: None,
+            discovered: discovers(upstream),
+            weight: upstream.weight,
+            tier: tier(upstream),
+            max_connections: upstream.max_connections,
+            health_port: None,
+        }
+    }
+
+    fn found(upstream: &Upstream, name: &str, found: &Found, own: &HashSet<SocketAddr>) -> Self {
+        let others = found.addresses.iter().filter(|a| !own.contains(a));
+        let endpoints: Vec<_> = others.copied().map(Endpoint::Tcp).collect();
+        let location = match endpoints.is_empty() {
+            true => {
+                Location::Nowhere("it is the balancer's own listener, which makes a loop".into())
+            }
+            false => Location::At(endpoints),
+        };
+        let mut member = Self::new(upstream, name, location);
+        member.host = found.host.as_deref().map(Into::into);
+        member.tier.priority = found.priority;
+        if let Some(factor) = found.weight {
+            let scaled = member.weight.thousandths().saturating_mul(factor.into());
+            member.weight = Weight::from_thousandths(scaled).min(Weight::whole(u16::MAX));
+        }
+        member
+    }
+
+    pub fn endpoints(&self) -> &[Endpoint] {
+        match &self.location {
+            Location::At(endpoints) => endpoints,
+            Location::Unknown(_) | Location::Nowhere(_) => &[],
+        }
+    }
+}
+
+fn tier(upstream: &Upstream) -> Tier {
+    Tier {
+        backup: upstream.backup,
+        priority: 0,
+    }
 }
 
 fn discovers(upstream: &Upstream) -> bool {
     matches!(&upstream.target, Target::Lookup(query) if query.discovers())
-}
-
-fn locate(mut member: Member, found: &Found, own: &OwnAddresses) -> Member {
-    let others = found
-        .addresses
-        .iter()
-        .filter(|address| !own.contains(address));
-    member.endpoints = others.copied().map(Endpoint::Tcp).collect();
-    member.host = found.host.as_deref().map(Into::into);
-    member.tier.priority = found.priority;
-    if let Some(factor) = found.weight {
-        let scaled = member.weight.thousandths().saturating_mul(factor.into());
-        member.weight = Weight::from_thousandths(scaled).min(Weight::whole(u16::MAX));
-    }
-    if member.endpoints.is_empty() {
-        member.health = Health::Down(match found.addresses.is_empty() {
-            true => "lookup failed: it has no address".into(),
-            false => "it is the balancer's own listener, which makes a loop".into(),
-        });
-    }
-    member
 }

@@ -1,8 +1,7 @@
-//! From records to ring members, with what earlier look-ups found filling the gaps.
+//! The queries that make up one look-up of a host, or of a service and its targets.
 
-use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,198 +12,111 @@ use tokio::task::JoinSet;
 
 use super::servers::Failure;
 use super::system::{RECHECK_FILES, Sources};
-use super::{Found, LONGEST_RETRY};
-use crate::config::Query;
+use crate::control::{Resolution, ResolvedHost, Srv};
 
-pub struct Answer<T> {
-    pub value: T,
-    pub ttl: Duration,
-}
-
-/// What one followed query keeps between look-ups.
-#[derive(Default)]
-pub struct Memory {
-    host: Host,
-    service: Service,
-}
-
-impl Memory {
-    pub async fn refresh(
-        &mut self,
-        sources: Arc<Sources>,
-        query: &Query,
-    ) -> Result<Answer<Vec<Found>>, String> {
-        let outcome = match query {
-            Query::Srv { name } => self.service.refresh(&sources, name).await,
-            Query::Host { host, port } | Query::Records { host, port } => {
-                let outcome = self.host.refresh(&sources, host).await;
-                outcome.map(|ttl| Answer {
-                    value: self.host.members(query, host, *port),
-                    ttl,
-                })
-            }
-        };
-        outcome.map_err(|failure| failure.to_string())
-    }
-}
-
-/// A name's last good addresses.
-#[derive(Default)]
-struct Host {
-    /// The name, with its search domain, that had them.
-    found_as: Option<Name>,
-    ips: BTreeSet<IpAddr>,
-}
-
-impl Host {
-    /// Returns the time to live. A failure leaves the addresses as they were.
-    async fn refresh(&mut self, sources: &Sources, host: &str) -> Result<Duration, Failure> {
-        if let Some(listed) = sources.listed(host) {
-            (self.found_as, self.ips) = (None, listed.clone());
-            return Ok(RECHECK_FILES);
+pub async fn host(
+    sources: &Sources,
+    host: &str,
+    port: u16,
+    found_as: Option<&str>,
+) -> Result<Resolution, Failure> {
+    let (found_as, (found, ttl)) = match sources.listed(host) {
+        Some(listed) => {
+            let found = ResolvedHost {
+                ips: listed.clone(),
+                ..ResolvedHost::default()
+            };
+            (None, (found, RECHECK_FILES))
         }
-        let ask = |name| self.ask_both_families(sources, name);
-        let (name, answer) = search(sources, host, self.found_as.as_ref(), ask).await?;
-        (self.found_as, self.ips) = (Some(name), answer.value);
-        Ok(answer.ttl)
-    }
-
-    /// A family that gets no answer keeps its addresses, and is soon asked for again.
-    async fn ask_both_families(
-        &self,
-        sources: &Sources,
-        name: Name,
-    ) -> Result<Answer<BTreeSet<IpAddr>>, Failure> {
-        let (v4, v6) = tokio::join!(
-            sources.servers.ask(&name, RecordType::A),
-            sources.servers.ask(&name, RecordType::AAAA)
-        );
-        let (mut fresh, mut kept) = (BTreeSet::new(), Vec::new());
-        let mut ttl = Duration::MAX;
-        let mut worst = None;
-        for (outcome, is_v4) in [(v4, true), (v6, false)] {
-            match outcome {
-                Ok(lookup) => {
-                    fresh.extend(lookup.answers().iter().filter_map(usable_ip));
-                    ttl = ttl.min(time_to_live(&lookup));
-                }
-                Err(failure) => {
-                    if !failure.is_denial() {
-                        kept.extend(self.ips.iter().filter(|ip| ip.is_ipv4() == is_v4));
-                        ttl = ttl.min(LONGEST_RETRY);
-                    }
-                    worst = worst.max(Some(failure));
-                }
-            }
+        None => {
+            let ask = |name| both_families(sources, name);
+            let (name, found) = search(sources, host, found_as, ask).await?;
+            (Some(name.to_ascii()), found)
         }
-        if fresh.is_empty() {
-            return Err(worst.unwrap_or(Failure::NoRecords));
-        }
-        if self.found_as.as_ref() == Some(&name) {
-            fresh.extend::<Vec<IpAddr>>(kept);
-        }
-        Ok(Answer { value: fresh, ttl })
-    }
-
-    fn addresses(&self, port: u16) -> Vec<SocketAddr> {
-        self.ips.iter().map(|&ip| (ip, port).into()).collect()
-    }
-
-    fn members(&self, query: &Query, host: &str, port: u16) -> Vec<Found> {
-        let member = |name, addresses| Found {
+    };
+    let name = host.to_owned();
+    Ok(Resolution {
+        found_as,
+        ttl,
+        hosts: vec![ResolvedHost {
             name,
-            host: Some(host.to_owned()),
-            addresses,
-            weight: None,
-            priority: 0,
-        };
-        if !query.discovers() {
-            return vec![member(query.to_string(), self.addresses(port))];
-        }
-        let addresses = self.addresses(port).into_iter();
-        let mut members: Vec<_> = addresses.map(|a| member(a.to_string(), vec![a])).collect();
-        members.sort_by(|a, b| a.name.cmp(&b.name));
-        members
+            port,
+            ..found
+        }],
+    })
+}
+
+/// Fails unless one of the two has an address.
+async fn both_families(sources: &Sources, name: Name) -> Result<(ResolvedHost, Duration), Failure> {
+    let (v4, v6) = tokio::join!(
+        sources.servers.ask(&name, RecordType::A),
+        sources.servers.ask(&name, RecordType::AAAA)
+    );
+    let unanswered = |outcome: &Result<_, Failure>| outcome.as_ref().is_err_and(|f| !f.is_denial());
+    let answers = || [&v4, &v6].into_iter().flatten();
+    let found = ResolvedHost {
+        ips: answers()
+            .flat_map(Lookup::answers)
+            .filter_map(usable_ip)
+            .collect(),
+        v4_unanswered: unanswered(&v4),
+        v6_unanswered: unanswered(&v6),
+        ..ResolvedHost::default()
+    };
+    match answers().map(time_to_live).min() {
+        Some(ttl) if !found.ips.is_empty() => Ok((found, ttl)),
+        _ => Err(v4.err().max(v6.err()).unwrap_or(Failure::NoRecords)),
     }
 }
 
-/// An SRV name's targets.
-#[derive(Default)]
-struct Service {
-    found_as: Option<Name>,
-    targets: HashMap<Name, Host>,
-}
-
-impl Service {
-    async fn refresh(
-        &mut self,
-        sources: &Arc<Sources>,
-        service: &str,
-    ) -> Result<Answer<Vec<Found>>, Failure> {
-        let ask = |name| async move { sources.servers.ask(&name, RecordType::SRV).await };
-        let (name, lookup) = search(sources, service, self.found_as.as_ref(), ask).await?;
-        self.found_as = Some(name);
-        let records: Vec<&SRV> = lookup.answers().iter().filter_map(offered).collect();
-        if records.is_empty() {
-            return Err(Failure::NoRecords);
-        }
-        let targets_ttl = self.refresh_targets(sources, &records, &lookup).await;
-        let mut members: Vec<_> = records.iter().filter_map(|r| self.member(r)).collect();
-        if members.is_empty() {
-            return Err(Failure::NoTargetAddress);
-        }
-        members.sort_by_cached_key(|m| (m.name.clone(), m.priority, Reverse(m.weight)));
-        members.dedup_by(|later, first| later.name == first.name);
-        Ok(Answer {
-            value: members,
-            ttl: time_to_live(&lookup).min(targets_ttl),
-        })
+/// Asks for each target too, since the addresses that come with an SRV answer may be only those
+/// that fitted.
+pub async fn service(
+    sources: &Arc<Sources>,
+    service: &str,
+    found_as: Option<&str>,
+) -> Result<Resolution, Failure> {
+    let ask = |name| async move { sources.servers.ask(&name, RecordType::SRV).await };
+    let (name, lookup) = search(sources, service, found_as, ask).await?;
+    let records: Vec<&SRV> = lookup.answers().iter().filter_map(offered).collect();
+    if records.is_empty() {
+        return Err(Failure::NoRecords);
     }
-
-    /// Asks for each target, since the addresses that come with an SRV answer may be only those
-    /// that fitted. They serve for a target that cannot be looked up.
-    async fn refresh_targets(
-        &mut self,
-        sources: &Arc<Sources>,
-        records: &[&SRV],
-        lookup: &Lookup,
-    ) -> Duration {
-        let mut known = std::mem::take(&mut self.targets);
-        let mut lookups = JoinSet::new();
-        for target in BTreeSet::from_iter(records.iter().map(|record| record.target.clone())) {
-            let (sources, mut host) = (sources.clone(), known.remove(&target).unwrap_or_default());
-            lookups.spawn(async move {
-                let outcome = host.refresh(&sources, &target.to_ascii()).await;
-                (target, host, outcome)
-            });
-        }
-        let mut ttl = Duration::MAX;
-        for (target, mut host, outcome) in lookups.join_all().await {
-            if outcome.is_err() && host.found_as.is_none() {
-                let attached = lookup.additionals().iter().filter(|r| r.name == target);
-                let ips: BTreeSet<_> = attached.filter_map(usable_ip).collect();
-                if !ips.is_empty() {
-                    host.ips = ips;
-                }
-            }
-            ttl = ttl.min(outcome.unwrap_or(LONGEST_RETRY));
-            self.targets.insert(target, host);
-        }
-        ttl
+    let mut lookups = JoinSet::new();
+    for target in BTreeSet::from_iter(records.iter().map(|record| record.target.clone())) {
+        let sources = sources.clone();
+        lookups.spawn(async move {
+            let found = host(&sources, &target.to_ascii(), 0, None).await;
+            Some((target, found.ok()?))
+        });
     }
-
-    fn member(&self, record: &SRV) -> Option<Found> {
-        let addresses = self.targets.get(&record.target)?.addresses(record.port);
-        let target = record.target.to_lowercase().to_ascii();
-        let host = target.strip_suffix('.').unwrap_or(&target);
-        (!addresses.is_empty()).then(|| Found {
-            name: format!("{host}:{}", record.port),
-            host: Some(host.to_owned()),
-            addresses,
-            weight: Some(record.weight.max(1)),
-            priority: record.priority,
-        })
-    }
+    let targets: HashMap<_, _> = lookups.join_all().await.into_iter().flatten().collect();
+    let target = |record: &&SRV| {
+        let attached = lookup
+            .additionals()
+            .iter()
+            .filter(|r| r.name == record.target);
+        let found = targets
+            .get(&record.target)
+            .and_then(|found| found.hosts.first());
+        let name = record.target.to_lowercase().to_ascii();
+        ResolvedHost {
+            name: name.strip_suffix('.').unwrap_or(&name).to_owned(),
+            port: record.port,
+            srv: Some(Srv {
+                priority: record.priority,
+                weight: record.weight,
+                attached: attached.filter_map(usable_ip).collect(),
+            }),
+            ..found.cloned().unwrap_or_default()
+        }
+    };
+    let lifetimes = targets.values().map(|found| found.ttl);
+    Ok(Resolution {
+        found_as: Some(name.to_ascii()),
+        ttl: lifetimes.fold(time_to_live(&lookup), Duration::min),
+        hosts: records.iter().map(target).collect(),
+    })
 }
 
 /// Asks for `host` in each search domain until one has it.
@@ -214,7 +126,7 @@ impl Service {
 async fn search<T, F: Future<Output = Result<T, Failure>>>(
     sources: &Sources,
     host: &str,
-    found_as: Option<&Name>,
+    found_as: Option<&str>,
     ask: impl Fn(Name) -> F,
 ) -> Result<(Name, T), Failure> {
     let mut worst = Failure::BadName;
@@ -222,7 +134,9 @@ async fn search<T, F: Future<Output = Result<T, Failure>>>(
         match ask(name.clone()).await {
             Ok(answer) => return Ok((name, answer)),
             Err(failure) if failure.is_silence() => return Err(failure),
-            Err(failure) if !failure.is_denial() && found_as == Some(&name) => return Err(failure),
+            Err(failure) if !failure.is_denial() && found_as == Some(&name.to_ascii()) => {
+                return Err(failure);
+            }
             Err(failure) => worst = worst.max(failure),
         }
     }

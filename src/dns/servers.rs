@@ -27,8 +27,6 @@ pub enum Failure {
     NoSuchName,
     #[error("no records")]
     NoRecords,
-    #[error("no SRV target has an address")]
-    NoTargetAddress,
     #[error("{0} answered: {1}")]
     Rejected(SocketAddr, String),
     #[error("no answer from {0}: {1}")]

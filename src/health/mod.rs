@@ -10,7 +10,6 @@ mod failure;
 mod handshake;
 mod http;
 mod tls;
-mod types;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,8 +18,8 @@ use self::dial::Dialer;
 pub use self::failure::SetupError;
 use self::failure::{Deadline, Failure};
 use self::tls::Tls;
-pub use self::types::{ServiceTest, Target, Verdict};
 use crate::config::{self, Check, Endpoint, HttpCheck, ProxyVersion, Source};
+pub use crate::control::{ServiceTest, Target, Verdict};
 use crate::net::outbound::Origin;
 
 /// A pool's check, ready to run against any of its upstreams.

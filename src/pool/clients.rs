@@ -7,7 +7,8 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::num::NonZeroU32;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::{Moment, Refusal};
+use super::counters::Refusal;
+use super::moment::Moment;
 
 const SHARDS: usize = 32;
 /// With two generations, a listener remembers the rates of 114,688 clients at most.

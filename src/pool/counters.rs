@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Moment;
+use super::moment::Moment;
 
 pub trait Word: Copy + 'static {
     const ALL: &'static [Self];

@@ -3,19 +3,19 @@
 use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
 
 use super::clients::Clients;
-use super::routes::Routes;
-use super::{Counters, Gate, Moment, Refusal, Throttles};
-use crate::config::{self, Balance, StartTls, Timeout};
-use crate::ring::Key;
+use super::counters::{Counters, Refusal, Throttles};
+use super::gate::Gate;
+use super::moment::Moment;
+use super::routes::Routing;
+use crate::config::{self, StartTls, Timeout};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ListenerId(u64);
+pub struct ListenerId(pub u64);
 
 /// Lasts as long as the listener's address is in the file, or a connection from it is open.
 pub struct ListenerState {
@@ -34,10 +34,9 @@ pub struct ListenerState {
 }
 
 impl ListenerState {
-    pub fn new(address: String, process: Arc<Gate>, workers: usize) -> Arc<Self> {
-        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+    pub fn new(id: ListenerId, address: String, process: Arc<Gate>, workers: usize) -> Arc<Self> {
         Arc::new(Self {
-            id: ListenerId(NEXT_ID.fetch_add(1, Relaxed)),
+            id,
             address,
             gate: Gate::default(),
             process,
@@ -104,37 +103,30 @@ pub enum Full {
     Process,
 }
 
+#[derive(Clone)]
 pub struct Frontend {
     pub state: Arc<ListenerState>,
-    /// An index into the snapshot's pools.
-    pub default_pool: Option<usize>,
-    pub route_count: usize,
+    pub routing: Arc<Routing>,
+    /// Those of earlier files, newest first, while a reload's pools are being warmed.
+    pub earlier: Vec<Arc<Routing>>,
     pub needs_hello: bool,
     pub hello_timeout: Timeout,
     pub starttls: Option<StartTls>,
     pub max_connections_per_client: Option<NonZeroU32>,
     max_rate_per_client: Option<NonZeroU32>,
     max_connections: usize,
-    routes: Routes,
     proxies: Networks,
     allow: Option<Networks>,
     deny: Networks,
 }
 
 impl Frontend {
-    pub fn new(
-        config: &config::Listener,
-        pools: &[config::Pool],
-        state: Arc<ListenerState>,
-    ) -> Self {
-        let hashes_names = config
-            .pool
-            .is_some_and(|i| pools[i].policy.balance == Balance::Sni);
+    pub fn new(config: &config::Listener, routing: Routing, state: Arc<ListenerState>) -> Self {
         Self {
             state,
-            default_pool: config.pool,
-            route_count: config.routes.len(),
-            needs_hello: hashes_names || !config.routes.is_empty() || config.starttls.is_some(),
+            routing: Arc::new(routing),
+            earlier: Vec::new(),
+            needs_hello: false,
             hello_timeout: config.hello_timeout,
             starttls: config.starttls,
             max_connections_per_client: config.max_connections_per_client,
@@ -142,7 +134,6 @@ impl Frontend {
             max_connections: config
                 .max_connections
                 .map_or(usize::MAX, |max| max.get() as usize),
-            routes: Routes::new(&config.routes),
             proxies: Networks::new(&config.accept_proxy_from),
             allow: config.allow.as_ref().map(Networks::new),
             deny: Networks::new(&config.deny),
@@ -187,25 +178,17 @@ impl Frontend {
         }
         Ok(())
     }
-
-    /// An index into the snapshot's pools.
-    pub fn route(&self, name: Option<&Key>, protocols: &[Vec<u8>]) -> Option<usize> {
-        if self.route_count == 0 {
-            return self.default_pool;
-        }
-        let routed = self.routes.pool(name.map(Key::as_str), protocols);
-        routed.or(self.default_pool)
-    }
 }
 
 /// Sorted and disjoint, so that a long list is searched by halves.
-struct Networks(Vec<IpNet>);
+#[derive(Clone)]
+struct Networks(Arc<[IpNet]>);
 
 impl Networks {
     fn new(list: &Vec<IpNet>) -> Self {
         let mut networks = IpNet::aggregate(list);
         networks.sort_unstable_by_key(IpNet::network);
-        Self(networks)
+        Self(networks.into())
     }
 
     fn contains(&self, ip: IpAddr) -> bool {

@@ -1,31 +1,56 @@
-//! One upstream, as a snapshot sees it.
+//! One upstream, as a snapshot sees it. Its name decides its keys, and its addresses have health.
 
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Health, Moment, UpstreamState};
+use super::health::Health;
+use super::moment::{Moment, Version};
+use super::state::{AddressState, UpstreamState};
 use crate::config::{Endpoint, Timeout};
 use crate::ring::Weight;
 
 #[derive(Clone)]
 pub struct Member {
+    pub name: Arc<str>,
     pub state: Arc<UpstreamState>,
-    /// Tried in order. Empty while its name has not resolved.
-    pub endpoints: Arc<[Endpoint]>,
+    /// In the order in which they are tried. Empty while its name has not resolved.
+    pub addresses: Box<[Address]>,
     /// Its name in DNS, if it has one.
     pub host: Option<Arc<str>>,
+    pub discovered: bool,
     pub weight: Weight,
     /// Below `weight` during slow start.
     pub effective_weight: Weight,
     pub tier: Tier,
     pub max_connections: Option<NonZeroU32>,
+    /// That of its best address.
     pub health: Health,
     /// When `health` last changed.
     pub since: Moment,
+    /// It is not checked yet, and its keys have no other home, so their clients wait for it.
+    pub holds_keys: bool,
+    /// When it last began to serve.
+    pub serving_from: Version,
     pub drained: bool,
     pub ramp: Ramp,
+}
+
+#[derive(Clone)]
+pub struct Address {
+    pub state: Arc<AddressState>,
+    pub health: Health,
+    /// When it last went down.
+    pub ejected_at: Version,
+    /// Connections from before this are to be closed.
+    pub closed_at: Version,
+}
+
+impl Address {
+    pub fn endpoint(&self) -> &Endpoint {
+        &self.state.endpoint
+    }
 }
 
 /// The lowest tier with a member up takes the traffic.
@@ -47,8 +72,8 @@ pub enum Ramp {
 }
 
 impl Member {
-    pub fn name(&self) -> &Arc<str> {
-        &self.state.name
+    pub fn endpoints(&self) -> impl Iterator<Item = &Endpoint> {
+        self.addresses.iter().map(Address::endpoint)
     }
 
     /// Whether the operator wants it to take new connections, whatever its health.
@@ -60,6 +85,16 @@ impl Member {
         self.is_enabled() && self.health == Health::Up
     }
 
+    /// Whether it would serve, but for a first check or look-up.
+    pub fn is_awaited(&self) -> bool {
+        self.is_enabled() && self.health == Health::Pending
+    }
+
+    /// Whether `when_all_down = "try"` may send it a client.
+    pub fn is_last_resort(&self) -> bool {
+        self.is_enabled() && self.health.is_down() && !self.addresses.is_empty()
+    }
+
     pub fn is_ramping(&self) -> bool {
         matches!(self.ramp, Ramp::Since(_))
     }
@@ -67,7 +102,7 @@ impl Member {
     /// Brings `ramp` and `effective_weight` up to `now`.
     pub fn advance_ramp(&mut self, slow_start: Timeout, now: Moment) {
         self.effective_weight = self.weight;
-        if !self.is_enabled() || matches!(self.health, Health::Down(_)) {
+        if !self.is_enabled() || self.health.is_down() {
             self.ramp = Ramp::Owed;
         }
         let began = match self.ramp {

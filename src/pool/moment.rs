@@ -1,4 +1,4 @@
-//! Time, as the data path keeps it.
+//! Time and the order of changes, as the data path keeps them.
 
 use std::time::Duration;
 
@@ -31,4 +31,16 @@ impl Moment {
             u64::try_from(span.as_millis()).unwrap_or(u64::MAX)
         })
     }
+}
+
+/// Counts the snapshots of this process. It orders events that the clock is too coarse for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version(pub u64);
+
+/// Counts the files that this process has accepted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LoadId(pub u64);
+
+impl LoadId {
+    pub const LAST: Self = Self(u64::MAX);
 }

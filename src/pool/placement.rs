@@ -1,105 +1,127 @@
 //! A pool at one moment: its members, and the rings that they form.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::{BTreeSet, HashMap};
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
+use super::health::Health;
+use super::member::{Member, Tier};
+use super::moment::{LoadId, Moment, Version};
 use super::rotation::Rotation;
-use super::survey::Survey;
-use super::{Health, Member, PoolState, Tier, UpstreamState};
-use crate::config::{Balance, ClientPrefix, Policy, WhenAllDown};
-use crate::ring::{self, Key, Layout, Node, Ring, Weight};
+use super::state::{PoolState, UpstreamId};
+use crate::config::{Balance, ClientPrefix, Endpoint, Policy, WhenAllDown};
+use crate::ring::{self, Key, Node, Ring, Weight};
 
 /// Bounds the rings of a pool whose SRV records have very many priorities.
 const MAX_TIERS: usize = 8;
 
-pub struct Pool {
-    pub policy: Policy,
-    /// Whether probes watch the members.
-    pub checked: bool,
+/// For each upstream that lost keys, the main ones that took them, with shares of all keys.
+pub type Takers = HashMap<Arc<str>, Vec<(Arc<str>, f64)>>;
+
+/// All that a [`Pool`] is built from.
+#[derive(Clone)]
+pub struct PoolSpec {
+    pub name: Arc<str>,
     pub state: Arc<PoolState>,
+    pub version: Version,
+    pub built_at: Moment,
+    pub policy: Policy,
+    /// The time for one check, or `None` if there are no checks.
+    pub check_timeout: Option<Duration>,
     pub members: Vec<Member>,
+    pub discovery: Option<Discovery>,
+    /// The loads of the file that describe it as it is here.
+    pub loads: Range<LoadId>,
+    /// It is new, and its first checks are under way.
+    pub warming: bool,
+    /// Since when no member has been up and in service.
+    pub down_since: Option<Moment>,
+}
+
+/// A first look-up is under way, which will bring members.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Discovery {
+    /// The best that they may be in.
+    pub tier: Tier,
+    /// Any key may turn out to be theirs, so clients wait.
+    pub holds_keys: bool,
+}
+
+pub struct Pool {
+    spec: PoolSpec,
     /// The ring if every member were up and fully ramped, as `ringlb plan` sees it.
     pub(super) planned: Ring,
     /// A client moves to the next stage once it has tried all of one.
     pub(super) stages: Vec<Stage>,
-    /// Whether a first check or look-up is still to end. Clients with nowhere to go wait for it.
-    pub awaits_check: bool,
-    draining: HashSet<Arc<str>>,
-    pub(super) survey: OnceLock<Survey>,
+    pub(super) ramping: bool,
+    index: OnceLock<Index>,
+    pub(super) shares: OnceLock<(Vec<f64>, Takers)>,
 }
 
-/// Members that take traffic together.
+impl std::ops::Deref for Pool {
+    type Target = PoolSpec;
+
+    fn deref(&self) -> &PoolSpec {
+        &self.spec
+    }
+}
+
+/// The members of one tier that take traffic together.
 pub(super) struct Stage {
-    /// Lists every member of the pool, with those of other stages down.
+    /// Lists every member of the pool. Only `members`, and those that hold their keys, are up.
     pub ring: Ring,
     pub members: Vec<usize>,
     pub rotation: Rotation,
-    /// Its members are not up: they are tried for want of any that is.
+    pub tier: Tier,
+    /// A first check or look-up may yet bring this stage a member.
+    pub incomplete: bool,
+    /// Its members are down: they are tried for want of any that is up.
     pub last_resort: bool,
+}
+
+/// Built on first use, since most snapshots never need it.
+struct Index {
+    members: HashMap<UpstreamId, usize>,
+    closed_at: HashMap<Endpoint, Version>,
 }
 
 impl Pool {
     /// Shares ring points with `previous` wherever the layout allows.
-    pub fn new(
-        policy: Policy,
-        checked: bool,
-        state: Arc<PoolState>,
-        members: Vec<Member>,
-        previous: Option<&Pool>,
-    ) -> Result<Self, ring::Error> {
-        let previous = previous.filter(|old| shape(&old.policy) == shape(&policy));
+    pub fn new(spec: PoolSpec, previous: Option<&Pool>) -> Result<Self, ring::Error> {
+        let (members, (layout, points)) = (&spec.members, spec.policy.ring_shape());
+        let previous = previous.filter(|old| old.policy.ring_shape() == (layout, points));
         let weighted = members.iter().filter(|m| m.weight > Weight::ZERO);
         let first_tier = weighted.map(|m| m.tier).min();
-        let as_planned = |m: &Member| {
-            Node::new(m.name().clone(), m.weight).with_down(Some(m.tier) != first_tier)
-        };
+        let as_planned =
+            |m: &Member| Node::new(m.name.clone(), m.weight).with_down(Some(m.tier) != first_tier);
         let nodes = members.iter().map(as_planned).collect();
         let planned = match previous {
             Some(old) => derive(&old.planned, previous, nodes)?,
-            None => Ring::new(shape(&policy).0, shape(&policy).1, nodes)?,
+            None => Ring::new(layout, points, nodes)?,
         };
 
-        let mut stages = Vec::new();
-        for last_resort in [false, true] {
-            if last_resort && policy.when_all_down == WhenAllDown::Reject {
-                break;
-            }
-            let fits = |m: &Member| {
-                m.is_enabled() && !m.endpoints.is_empty() && (m.health != Health::Up) == last_resort
-            };
-            let tiers: BTreeSet<Tier> =
-                members.iter().filter(|m| fits(m)).map(|m| m.tier).collect();
-            for tier in tiers.into_iter().take(MAX_TIERS) {
-                let inside = |m: &Member| fits(m) && m.tier == tier;
-                let node = |m: &Member| {
-                    Node::new(m.name().clone(), m.effective_weight).with_down(!inside(m))
-                };
-                let ring = derive(&planned, previous, members.iter().map(node).collect())?;
-                let indices: Vec<_> = (0..members.len())
-                    .filter(|&i| inside(&members[i]))
-                    .collect();
-                let weights = indices.iter().map(|&i| members[i].effective_weight);
-                stages.push(Stage {
-                    ring,
-                    rotation: Rotation::new(weights.map(|weight| weight.thousandths())),
-                    members: indices,
-                    last_resort,
-                });
-            }
-        }
-        let pending = |m: &Member| m.is_enabled() && m.health == Health::Pending;
-        let draining = members.iter().filter(|m| !m.is_enabled());
+        let stage = |tier, last_resort| Stage::new(&spec, tier, last_resort, &planned, previous);
+        let tiers = |wanted: fn(&Member) -> bool| -> BTreeSet<Tier> {
+            let wanted = members.iter().filter(|member| wanted(member));
+            wanted.map(|member| member.tier).collect()
+        };
+        let mut sound = tiers(|member| member.is_serving() || member.is_awaited());
+        sound.extend(spec.discovery.map(|discovery| discovery.tier));
+        let down = match spec.policy.when_all_down {
+            WhenAllDown::Try => tiers(Member::is_last_resort),
+            WhenAllDown::Reject => BTreeSet::new(),
+        };
+        let sound = sound.into_iter().take(MAX_TIERS).map(|t| stage(t, false));
+        let down = down.into_iter().take(MAX_TIERS).map(|t| stage(t, true));
         Ok(Self {
-            draining: draining.map(|m| m.name().clone()).collect(),
-            awaits_check: members.iter().any(pending),
-            policy,
-            checked,
-            state,
-            members,
+            stages: sound.chain(down).collect::<Result<_, _>>()?,
+            ramping: members.iter().any(Member::is_ramping),
             planned,
-            stages,
-            survey: OnceLock::new(),
+            spec,
+            index: OnceLock::new(),
+            shares: OnceLock::new(),
         })
     }
 
@@ -113,38 +135,39 @@ impl Pool {
 
     /// The member that is up and owns `key`, load aside.
     pub fn owner(&self, key: &Key) -> Option<&Member> {
-        let stage = self.stages.first().filter(|stage| !stage.last_resort)?;
-        Some(&self.members[stage.ring.owner(key.as_bytes())?])
+        let stage = self.serving_stage()?;
+        let owner = &self.members[stage.ring.owner(key.as_bytes())?];
+        (owner.is_serving() && !self.awaits_discovery(stage)).then_some(owner)
     }
 
     /// The first `depth` members in the failover order of `key`.
     pub fn order(&self, key: &Key, depth: usize) -> Vec<&Member> {
         let last_resort = self.stages.first().is_some_and(|stage| stage.last_resort);
-        let stages = self.stages.iter().filter(|s| s.last_resort == last_resort);
-        let order = stages.flat_map(|stage| match depth {
-            1 => Vec::from_iter(stage.ring.owner(key.as_bytes())),
-            _ => stage.ring.order(key.as_bytes()),
-        });
-        order
-            .take(depth)
-            .map(|index| &self.members[index])
-            .collect()
+        let mut order = Vec::new();
+        for stage in self.stages.iter().filter(|s| s.last_resort == last_resort) {
+            match depth {
+                1 => order.extend(stage.ring.owner(key.as_bytes())),
+                _ => order.extend(stage.ring.order(key.as_bytes())),
+            }
+            if stage.incomplete || order.len() >= depth {
+                break;
+            }
+        }
+        let first = order.into_iter().take(depth);
+        first.map(|index| &self.members[index]).collect()
     }
 
-    /// Whether `upstream` is listed, but drained or at weight 0.
-    pub fn is_draining(&self, upstream: &UpstreamState) -> bool {
-        self.draining.contains(&upstream.name)
+    pub fn member(&self, id: UpstreamId) -> Option<&Member> {
+        Some(&self.members[*self.index().members.get(&id)?])
     }
 
-    /// The same pool with other members.
-    pub fn with_members(&self, members: Vec<Member>) -> Result<Self, ring::Error> {
-        Self::new(
-            self.policy,
-            self.checked,
-            self.state.clone(),
-            members,
-            Some(self),
-        )
+    pub fn is_ramping(&self) -> bool {
+        self.ramping
+    }
+
+    /// Whether an upstream that is no backup is up and in service.
+    pub fn has_primary(&self) -> bool {
+        self.serving_stage().is_some_and(|stage| !stage.tier.backup)
     }
 
     /// `up/all`, as logs show it.
@@ -152,13 +175,72 @@ impl Pool {
         let up = self.members.iter().filter(|m| m.health == Health::Up);
         format!("{}/{}", up.count(), self.members.len())
     }
+
+    /// The stage that takes new clients, if its members are up.
+    pub(super) fn serving_stage(&self) -> Option<&Stage> {
+        let first = self.stages.first();
+        first.filter(|stage| !stage.last_resort && !stage.members.is_empty())
+    }
+
+    /// Whether no key can be placed in `stage` before a look-up has ended.
+    pub(super) fn awaits_discovery(&self, stage: &Stage) -> bool {
+        let holds = |discovery: Discovery| discovery.holds_keys && discovery.tier == stage.tier;
+        self.discovery.is_some_and(holds) && self.policy.balance.hashes()
+    }
+
+    /// Connections to `endpoint` from before this are to be closed, whichever member lists it.
+    pub(super) fn closed_at(&self, endpoint: &Endpoint) -> Version {
+        let closed_at = self.index().closed_at.get(endpoint);
+        closed_at.copied().unwrap_or_default()
+    }
+
+    fn index(&self) -> &Index {
+        self.index.get_or_init(|| {
+            let mut closed_at = HashMap::new();
+            for address in self.members.iter().flat_map(|member| &member.addresses) {
+                if address.closed_at > Version::default() {
+                    let latest = closed_at.entry(address.endpoint().clone()).or_default();
+                    *latest = address.closed_at.max(*latest);
+                }
+            }
+            let ids = self.members.iter().map(|member| member.state.id);
+            Index {
+                members: ids.zip(0..).collect(),
+                closed_at,
+            }
+        })
+    }
 }
 
-/// A pool that hashes nothing still has rings to list its members, with next to no points.
-fn shape(policy: &Policy) -> (Layout, Option<u32>) {
-    match policy.balance.hashes() {
-        true => (policy.layout, policy.points),
-        false => (Layout::Murmur3, Some(1)),
+impl Stage {
+    fn new(
+        spec: &PoolSpec,
+        tier: Tier,
+        last_resort: bool,
+        planned: &Ring,
+        previous: Option<&Pool>,
+    ) -> Result<Self, ring::Error> {
+        let takes_clients = |member: &Member| match last_resort {
+            true => member.tier == tier && member.is_last_resort(),
+            false => member.tier == tier && member.is_serving(),
+        };
+        let awaited = |member: &Member| !last_resort && member.tier == tier && member.is_awaited();
+        let node = |member: &Member| {
+            let has_keys = takes_clients(member) || (awaited(member) && member.holds_keys);
+            Node::new(member.name.clone(), member.effective_weight).with_down(!has_keys)
+        };
+        let all = &spec.members;
+        let members: Vec<_> = (0..all.len()).filter(|&i| takes_clients(&all[i])).collect();
+        let weights = members.iter().map(|&i| all[i].effective_weight);
+        let discovering = spec.discovery.is_some_and(|d| d.tier == tier);
+        Ok(Self {
+            ring: derive(planned, previous, all.iter().map(node).collect())?,
+            rotation: Rotation::new(weights.map(|weight| weight.thousandths())),
+            members,
+            tier,
+            incomplete: discovering || all.iter().any(awaited),
+            last_resort,
+        })
     }
 }
 

@@ -1,147 +1,210 @@
-//! The live state of pools and upstreams. It belongs to a name, and outlives snapshots.
+//! The live counts of pools, upstreams and addresses, which workers share and snapshots outlive.
 
-use std::collections::HashMap;
-use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI32, AtomicU32, AtomicU64};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::time::Duration;
 
-use tokio::sync::Notify;
+use arc_swap::ArcSwap;
 
-use super::counters::Throttle;
-use super::{Close, Counters, Gate, UpstreamCount};
+use super::counters::{Close, Counters, Throttle, UpstreamCount};
+use super::gate::Gate;
+use super::moment::Version;
+use crate::config::Endpoint;
 
-#[derive(Default)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct PoolId(pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UpstreamId(pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct AddressId(pub u64);
+
+/// A name that a reload may change while connections refer to it.
+pub struct Name(ArcSwap<Arc<str>>);
+
+impl Name {
+    fn new(name: Arc<str>) -> Self {
+        Self(ArcSwap::from_pointee(name))
+    }
+
+    pub fn get(&self) -> Arc<str> {
+        Arc::clone(&self.0.load())
+    }
+
+    pub fn set(&self, name: Arc<str>) {
+        self.0.store(Arc::new(name));
+    }
+}
+
 pub struct PoolState {
-    pub name: String,
+    pub id: PoolId,
+    pub name: Name,
     /// Counts leases. Its waiters are the queued clients.
     pub gate: Gate,
     /// Held by the client at the head of the queue, which keeps the queue in order.
-    pub turnstile: tokio::sync::Mutex<()>,
+    pub queue_head: tokio::sync::Mutex<()>,
     /// Turns taken by `round-robin` and `least-connections`.
     pub turn: AtomicU64,
+    /// The same for second tries, which would otherwise skip the same upstream's turn each time.
+    pub retry_turn: AtomicU64,
     pub retries: AtomicU64,
     pub closed: Counters<Close>,
     pub connect_times: ConnectTimes,
     pub connect_complaints: Throttle,
-    /// Only the control task locks this.
-    upstreams: Mutex<HashMap<Arc<str>, Weak<UpstreamState>>>,
 }
 
 impl PoolState {
-    pub fn new(name: &str) -> Arc<Self> {
+    pub fn new(id: PoolId, name: Arc<str>) -> Arc<Self> {
         Arc::new(Self {
-            name: name.to_owned(),
-            ..Self::default()
-        })
-    }
-
-    /// The state of the upstream of that name. One that was removed keeps its state while it has
-    /// connections, so they still count if it comes back.
-    pub fn upstream(self: &Arc<Self>, name: &str) -> Arc<UpstreamState> {
-        let mut known = self
-            .upstreams
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner);
-        if let Some(state) = known.get(name).and_then(Weak::upgrade) {
-            return state;
-        }
-        if known.len() == known.capacity() {
-            known.retain(|_, state| state.strong_count() > 0);
-        }
-        let state = Arc::new(UpstreamState {
-            name: name.into(),
-            pool: self.clone(),
+            id,
+            name: Name::new(name),
             gate: Gate::default(),
-            counts: Counters::default(),
-            failed_connects: AtomicU32::new(0),
-            last_failure: AtomicI32::new(0),
-            connect_failed: Notify::new(),
-        });
-        known.insert(state.name.clone(), Arc::downgrade(&state));
-        state
+            queue_head: Default::default(),
+            turn: AtomicU64::new(0),
+            retry_turn: AtomicU64::new(0),
+            retries: AtomicU64::new(0),
+            closed: Counters::default(),
+            connect_times: ConnectTimes::default(),
+            connect_complaints: Throttle::default(),
+        })
     }
 }
 
+/// Counts an upstream's connections, to whichever of its addresses, past or present.
 pub struct UpstreamState {
-    pub name: Arc<str>,
+    pub id: UpstreamId,
+    pub name: Name,
     pub pool: Arc<PoolState>,
     pub gate: Gate,
     pub counts: Counters<UpstreamCount>,
-    /// Clients' connects that failed since one succeeded.
-    failed_connects: AtomicU32,
-    /// An error number, or 0 for a timeout.
-    last_failure: AtomicI32,
-    connect_failed: Notify,
-}
-
-/// Why a client's connect failed through the upstream's fault.
-#[derive(Debug)]
-pub enum ConnectFailure {
-    TimedOut,
-    Error(io::Error),
 }
 
 impl UpstreamState {
-    pub fn note_connect(&self, took: Duration) {
-        self.counts.add(UpstreamCount::Connections, 1);
-        self.pool.connect_times.record(took);
-        self.forgive_connects();
+    pub fn new(id: UpstreamId, name: Arc<str>, pool: Arc<PoolState>) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            name: Name::new(name),
+            pool,
+            gate: Gate::default(),
+            counts: Counters::default(),
+        })
     }
+}
 
-    pub fn note_failure(&self, failure: &ConnectFailure) {
-        let code = match failure {
-            ConnectFailure::TimedOut => 0,
-            ConnectFailure::Error(error) => error.raw_os_error().unwrap_or(libc::EPROTO),
-        };
-        self.counts.add(UpstreamCount::ConnectFailures, 1);
-        self.last_failure.store(code, Relaxed);
-        self.failed_connects.fetch_add(1, Relaxed);
-        self.connect_failed.notify_one();
+/// How clients have fared at one address of an upstream.
+pub struct AddressState {
+    pub id: AddressId,
+    pub endpoint: Endpoint,
+    /// Clients' connects that failed since one succeeded.
+    failed_connects: AtomicU32,
+    /// It has served a client since [`Self::take_replied`].
+    replied: AtomicBool,
+}
+
+impl AddressState {
+    pub fn new(id: AddressId, endpoint: Endpoint) -> Arc<Self> {
+        Arc::new(Self {
+            id,
+            endpoint,
+            failed_connects: AtomicU32::new(0),
+            replied: AtomicBool::new(false),
+        })
     }
 
     pub fn failed_connects(&self) -> u32 {
         self.failed_connects.load(Relaxed)
     }
 
-    pub fn forgive_connects(&self) {
-        if self.failed_connects() > 0 {
-            self.failed_connects.store(0, Relaxed);
+    pub fn set_failed_connects(&self, count: u32) {
+        // A store for each connection would bounce the cache line between workers.
+        if self.failed_connects() != count {
+            self.failed_connects.store(count, Relaxed);
         }
     }
 
-    /// Waits for a client's connect to fail. For the upstream's one monitor.
-    pub async fn next_failure(&self) -> ConnectFailure {
-        self.connect_failed.notified().await;
-        match self.last_failure.load(Relaxed) {
-            0 => ConnectFailure::TimedOut,
-            code => ConnectFailure::Error(io::Error::from_raw_os_error(code)),
+    pub fn note_reply(&self) {
+        if !self.replied.load(Relaxed) {
+            self.replied.store(true, Relaxed);
         }
+    }
+
+    pub fn take_replied(&self) -> bool {
+        self.replied.swap(false, Relaxed)
     }
 }
 
+/// Why a connection is not on its key's owner.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detour {
+    /// The owner was too busy.
+    Load,
+    /// This owner failed the client, though it was up.
+    Failure(UpstreamId),
+}
+
 /// One connection's place on an upstream, given back on drop.
-pub struct Lease(pub(super) Arc<UpstreamState>);
+pub struct Lease {
+    upstream: Arc<UpstreamState>,
+    address: Arc<AddressState>,
+    pub detour: Option<Detour>,
+    /// Of the pool that chose it.
+    pub(super) version: Version,
+}
 
 impl Lease {
-    /// A place beyond any limit, for a connection that is already open.
-    pub fn force(upstream: Arc<UpstreamState>) -> Self {
+    /// The caller has entered the gates of the upstream and of its pool.
+    pub(super) fn entered(
+        upstream: Arc<UpstreamState>,
+        address: Arc<AddressState>,
+        detour: Option<Detour>,
+        version: Version,
+    ) -> Self {
+        Self {
+            upstream,
+            address,
+            detour,
+            version,
+        }
+    }
+
+    /// A place beyond any limit, for a connection that another process opened.
+    pub fn force(
+        upstream: Arc<UpstreamState>,
+        address: Arc<AddressState>,
+        detour: Option<Detour>,
+    ) -> Self {
         upstream.pool.gate.enter();
         upstream.gate.enter();
-        Self(upstream)
+        Self::entered(upstream, address, detour, Version::default())
     }
 
     pub fn upstream(&self) -> &Arc<UpstreamState> {
-        &self.0
+        &self.upstream
+    }
+
+    pub fn address(&self) -> &Arc<AddressState> {
+        &self.address
+    }
+
+    pub fn note_connect(&self, took: Duration) {
+        self.upstream.counts.add(UpstreamCount::Connections, 1);
+        self.upstream.pool.connect_times.record(took);
+        self.address.set_failed_connects(0);
+    }
+
+    pub fn note_failed_connect(&self) {
+        self.upstream.counts.add(UpstreamCount::ConnectFailures, 1);
+        self.address.failed_connects.fetch_add(1, Relaxed);
     }
 }
 
 impl Drop for Lease {
     fn drop(&mut self) {
         // In this order the pool never counts fewer than its upstreams, as `load_factor` needs.
-        self.0.gate.back_out();
-        self.0.pool.gate.leave();
+        self.upstream.gate.back_out();
+        self.upstream.pool.gate.leave();
     }
 }
 

@@ -8,7 +8,8 @@ use super::connection::ConnectionInfo;
 use super::shared::Shared;
 use crate::net::{clock, outbound};
 use crate::pool::{
-    Close, ConnectFailure, ListenerState, Refusal, Shortage, UpstreamCount, UpstreamState, Word,
+    ClientFailure, Close, ConnectFailure, Lease, ListenerState, Pool, Refusal, Shortage,
+    UpstreamCount, UpstreamState, Word,
 };
 
 /// Counts bytes read from the client, and from the upstream.
@@ -32,14 +33,12 @@ pub fn closed(shared: &Shared, info: ConnectionInfo, reason: Close) {
     if !snapshot.log_connections {
         return;
     }
-    let key = snapshot
-        .pool(&upstream.pool.name)
-        .map(|pool| client.key(pool));
+    let key = snapshot.pool(upstream.pool.id).map(|pool| client.key(pool));
     tracing::info!(
         listener = client.admission.listener().address,
         client = client.address.map_or("unix".into(), |address| address.to_string()),
-        pool = upstream.pool.name,
-        upstream = &*upstream.name,
+        pool = &*upstream.pool.name.get(),
+        upstream = &*upstream.name.get(),
         key = key.as_ref().map(|key| key.as_str()),
         bytes_sent = info.bytes[0],
         bytes_received = info.bytes[1],
@@ -56,10 +55,20 @@ pub fn refused(listener: &ListenerState, refusal: Refusal) {
     }
 }
 
+/// A connect failed through the upstream's fault.
+pub fn connect_failed(shared: &Shared, pool: &Pool, lease: &Lease, failure: &ConnectFailure) {
+    lease.note_failed_connect();
+    if pool.check_timeout.is_none() {
+        return log_failed_connect(lease.upstream(), failure);
+    }
+    let reason = outbound::describe_failure(failure).into();
+    shared.report_failure(lease.address(), ClientFailure::Connect(reason));
+}
+
 /// For failures that no `upstream down` line will explain.
-pub fn connect_failed(upstream: &UpstreamState, failure: &ConnectFailure) {
+pub fn log_failed_connect(upstream: &UpstreamState, failure: &ConnectFailure) {
     if let Some(count) = upstream.pool.connect_complaints.hit(clock::now()) {
-        let (pool, upstream) = (&upstream.pool.name, &*upstream.name);
+        let (pool, upstream) = (&*upstream.pool.name.get(), &*upstream.name.get());
         let reason = outbound::describe_failure(failure);
         tracing::warn!(pool, upstream, reason, count, "connect failed");
     }

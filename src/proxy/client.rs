@@ -37,6 +37,8 @@ impl Client {
 /// What the peek step learned: where the client goes, and what its upstream must be sent first.
 pub struct Request {
     pub pool: Arc<Pool>,
+    /// `pool` is in effect, and from the latest snapshot.
+    pub just_routed: bool,
     /// The address that it connected to, from a trusted PROXY header.
     pub destination: Option<SocketAddr>,
     /// Read from the client, and owed to the upstream.

@@ -1,13 +1,12 @@
 //! What a worker can be told to do.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use socket2::Socket;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::DetachedConnection;
-use crate::pool::{ListenerId, Moment, UpstreamState};
+use crate::pool::{ListenerId, Moment, PoolId};
 
 pub enum Command {
     /// Starts accepting on these sockets.
@@ -20,11 +19,9 @@ pub enum Command {
     /// Counts every open connection against its listener's `max_connections_per_client`, unless
     /// it is counted already. For when a reload adds that limit.
     CountClients,
-    /// Closes the pool's connections whose key has a new owner, spread over this time. Sends back
-    /// how many there are.
-    Rebalance(String, Duration, mpsc::UnboundedSender<usize>),
-    /// Closes the connections to these upstreams, which went down.
-    CloseConnectionsTo(Arc<[Arc<UpstreamState>]>),
+    /// Applies `close_when_down` and `rebalance` to the connections of these pools, which are
+    /// sorted. Sends back, for each pool, how many are now to move.
+    Review(Arc<[PoolId]>, mpsc::UnboundedSender<(PoolId, usize)>),
     /// Stops accepting and leaves the backlog alone. With a sender, every connection goes there:
     /// those that relay at once, the others when they have finished the step that they are in.
     Detach(Option<mpsc::UnboundedSender<DetachedConnection>>),

@@ -13,8 +13,6 @@ use crate::pool::{Lease, Moment};
 pub struct ConnectionInfo {
     pub client: Client,
     pub lease: Lease,
-    /// It is not on its key's owner because of load, so `rebalance` leaves it.
-    pub displaced: bool,
     /// When `rebalance` closes it.
     pub moves_at: Moment,
     pub timeouts: Timeouts,

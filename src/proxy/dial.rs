@@ -9,13 +9,13 @@ use tokio::io::unix::AsyncFd;
 
 use super::account;
 use super::pending::PendingClient;
-use super::pick::{Target, Tried};
+use super::pick::Tried;
 use super::worker::Worker;
 use crate::config::{Endpoint, Source};
 use crate::net::clock::within;
 use crate::net::outbound::{self, Origin};
 use crate::net::{inbound, raw, stream};
-use crate::pool::{ConnectFailure, Shortage};
+use crate::pool::{ConnectFailure, Lease, Shortage};
 use crate::ring::Key;
 use crate::wire::proxy::Addresses;
 use crate::wire::{postgres, proxy};
@@ -37,39 +37,26 @@ enum DialError {
     Shortage(Shortage),
 }
 
-/// Tries the target's addresses in turn. `None` if none of them connects.
+/// `None` if the address does not connect.
 pub async fn dial(
     worker: &Worker,
     pending: &PendingClient,
-    target: &Target,
+    lease: &Lease,
     tried: &mut Tried,
 ) -> Option<Connected> {
-    let (pool, upstream) = (&pending.request.pool, target.lease.upstream());
-    let mut failure = None;
-    for endpoint in target.endpoints(pool) {
-        let began = Instant::now();
-        match connect_in_time(worker, pending, endpoint).await {
-            Ok(connected) => {
-                upstream.note_connect(began.elapsed());
-                return Some(connected);
-            }
-            Err(DialError::Shortage(shortage)) => account::ran_out(&worker.shared, shortage),
-            Err(DialError::Unusable(error)) => {
-                account::connect_failed(upstream, &ConnectFailure::Error(error))
-            }
-            Err(DialError::Upstream(cause)) => {
-                tried.timeouts += u32::from(matches!(cause, ConnectFailure::TimedOut));
-                failure = Some(cause);
-                if tried.is_exhausted(pool) {
-                    break;
-                }
-            }
+    let began = Instant::now();
+    match connect_in_time(worker, pending, &lease.address().endpoint).await {
+        Ok(connected) => {
+            lease.note_connect(began.elapsed());
+            return Some(connected);
         }
-    }
-    if let Some(failure) = failure {
-        upstream.note_failure(&failure);
-        if !pool.checked {
-            account::connect_failed(upstream, &failure);
+        Err(DialError::Shortage(shortage)) => account::ran_out(&worker.shared, shortage),
+        Err(DialError::Unusable(error)) => {
+            account::log_failed_connect(lease.upstream(), &ConnectFailure::Error(error));
+        }
+        Err(DialError::Upstream(failure)) => {
+            tried.timeouts += u32::from(matches!(failure, ConnectFailure::TimedOut));
+            account::connect_failed(&worker.shared, &pending.request.pool, lease, &failure);
         }
     }
     None

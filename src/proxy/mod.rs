@@ -26,6 +26,7 @@ mod pending;
 mod pick;
 mod rebalance;
 mod relay;
+mod route;
 mod setup;
 mod shared;
 mod table;

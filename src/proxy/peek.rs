@@ -39,6 +39,28 @@ pub struct Preamble {
 }
 
 impl Preamble {
+    /// The hello of a client that has waited, from what was read and what is still in the socket.
+    pub fn recall(worker: &Worker, early: &[u8], socket: &Socket) -> Self {
+        let (mut preamble, mut parser) = (Self::default(), hello::Parser::default());
+        let mut progress = parser.advance(early);
+        if progress == hello::Progress::NeedMore {
+            let buffer = &mut worker.buffers.borrow_mut().buffer;
+            let count = stream::peek(socket, buffer).unwrap_or(0);
+            progress = parser.advance(&[early, &buffer[..count]].concat());
+        }
+        if let hello::Progress::Found(hello) = progress {
+            preamble.note_hello(hello);
+        }
+        preamble
+    }
+
+    fn note_hello(&mut self, hello: hello::Hello) {
+        let name = hello.name.filter(|name| name.len() <= LONGEST_NAME);
+        let key = name.map(|name| Box::new(Key::name(&name)));
+        self.server_name = key.filter(|key| !key.as_bytes().is_empty());
+        self.protocols = hello.protocols;
+    }
+
     /// Takes what has already arrived, which is often all that is needed.
     pub fn read_arrived(&mut self, worker: &Worker, socket: &Socket) -> Result<(), Refusal> {
         match early::has_room().then(|| self.read(worker, socket)) {
@@ -135,12 +157,7 @@ impl<'a> Reader<'a> {
             |bytes: &[u8]| Some(parser.advance(bytes)).filter(|p| *p != hello::Progress::NeedMore);
         match self.read_until(parse).await? {
             Some(hello::Progress::TooLarge) => return Err(Refusal::HelloTooLarge),
-            Some(hello::Progress::Found(hello)) => {
-                let name = hello.name.filter(|name| name.len() <= LONGEST_NAME);
-                let key = name.map(|name| Box::new(Key::name(&name)));
-                self.preamble.server_name = key.filter(|key| !key.as_bytes().is_empty());
-                self.preamble.protocols = hello.protocols;
-            }
+            Some(hello::Progress::Found(hello)) => self.preamble.note_hello(hello),
             _ => {}
         }
         Ok(())

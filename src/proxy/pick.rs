@@ -1,139 +1,161 @@
-//! The pick step: the next upstream for a client, and the queue when all are full.
+//! The pick step: the next upstream for a client, and its wait for room or for a verdict.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use tokio::time::Instant;
+
 use super::pending::PendingClient;
+use super::route;
 use super::worker::Worker;
-use crate::config::Endpoint;
+use crate::config::Timeout;
 use crate::net::clock::within;
 use crate::net::stream;
-use crate::pool::{Lease, Pick, Pool, Refusal, UpstreamState};
-use crate::ring::Key;
+use crate::pool::{AddressState, Lease, Pick, Pool, Refusal};
 
-const MOST_UPSTREAMS_TRIED: usize = 16;
+const MOST_ADDRESSES_TRIED: usize = 16;
 /// How often a client that waits beside the queue looks for room.
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
+/// How long a client waits for a first verdict, besides the check's timeout: a look-up may have to
+/// outlast a silent name server or two.
+const VERDICT_WAIT: Duration = Duration::from_secs(10);
 
 pub enum Picked {
-    Target(Target),
+    /// The address to dial, whose upstream already counts the connection.
+    Target(Lease),
     Refused(Refusal),
     /// The process is being replaced, and the new one keeps the queue.
     HandOver,
 }
 
-/// The upstream to dial, which already counts the connection.
-pub struct Target {
-    pub lease: Lease,
-    /// The key's owner was too busy.
-    pub displaced: bool,
-    member: usize,
-}
-
-impl Target {
-    /// `pool` is the one that it was picked from.
-    pub fn endpoints<'a>(&self, pool: &'a Pool) -> &'a [Endpoint] {
-        &pool.members[self.member].endpoints
-    }
-}
-
-/// The upstreams that have failed one client.
+/// The addresses that have failed one client.
 #[derive(Default)]
 pub struct Tried {
-    upstreams: Vec<Arc<UpstreamState>>,
+    addresses: Vec<Arc<AddressState>>,
     /// Only these count towards `attempts`, since a refusal costs the client no time.
     pub timeouts: u32,
 }
 
 impl Tried {
-    pub fn add(&mut self, target: &Target) {
-        self.upstreams.push(target.lease.upstream().clone());
+    pub fn add(&mut self, lease: &Lease) {
+        self.addresses.push(lease.address().clone());
     }
 
     pub fn is_exhausted(&self, pool: &Pool) -> bool {
-        self.timeouts >= pool.policy.attempts.get() || self.upstreams.len() >= MOST_UPSTREAMS_TRIED
+        self.timeouts >= pool.policy.attempts.get() || self.addresses.len() >= MOST_ADDRESSES_TRIED
     }
 }
 
-/// The best upstream that the client has not tried. Waits in the pool's queue if it must.
+/// The best address that the client has not tried. Waits for room or for a verdict if it must.
 pub async fn next(worker: &Worker, pending: &mut PendingClient, tried: &Tried) -> Picked {
-    let pool = &mut pending.request.pool;
-    if tried.is_exhausted(pool) {
+    if tried.is_exhausted(&pending.request.pool) {
         return Picked::Refused(Refusal::ConnectFailed);
     }
-    let tried = &tried.upstreams[..];
-    if !tried.is_empty() {
-        refresh(worker, pool);
+    let tried = &tried.addresses[..];
+    if std::mem::take(&mut pending.request.just_routed)
+        && !worker.is_handing_over()
+        && let Some(picked) = conclude(pick(pending, tried), pending, tried)
+    {
+        return picked;
     }
-    while !worker.is_handing_over() {
-        let key = pending.client.get().key(pool);
-        let mut pick = match pool.state.gate.waiting() {
-            0 => pool.pick(&key, tried),
-            _ => Pick::Wait,
-        };
-        if matches!(pick, Pick::Wait) {
-            let limit = pool.policy.queue_timeout;
-            let queued = Box::pin(queue(worker, pool, &key, tried));
-            pick = tokio::select! {
-                biased;
-                () = stream::abandoned(&pending.socket) => return Picked::Refused(Refusal::ClientLeft),
-                pick = within(limit, queued) => match pick {
-                    Some(pick) => pick,
-                    None => return Picked::Refused(Refusal::QueueTimeout),
-                },
-            };
-        }
-        match pick {
-            Pick::Placed {
-                member,
-                lease,
-                displaced,
-            } => {
-                if !tried.is_empty() {
-                    pool.state.retries.fetch_add(1, Relaxed);
-                }
-                return Picked::Target(Target {
-                    lease,
-                    displaced,
-                    member,
-                });
-            }
-            Pick::Wait => {}
-            Pick::Nowhere if tried.is_empty() => return Picked::Refused(Refusal::NoUpstream),
-            Pick::Nowhere => return Picked::Refused(Refusal::ConnectFailed),
-        }
-    }
-    Picked::HandOver
+    let waited = Box::pin(wait(worker, pending, tried)).await;
+    waited.unwrap_or_else(Picked::Refused)
 }
 
-/// Waits for room, first come first served. Returns [`Pick::Wait`] only for a handover.
+/// Nobody passes those who are in the queue.
+fn pick(pending: &PendingClient, tried: &[Arc<AddressState>]) -> Pick {
+    let pool = &pending.request.pool;
+    match pool.state.gate.waiting() {
+        0 => pool.pick(&pending.client.get().key(pool), tried),
+        _ => Pick::Full,
+    }
+}
+
+/// `None` for a pick that means waiting.
+fn conclude(pick: Pick, pending: &PendingClient, tried: &[Arc<AddressState>]) -> Option<Picked> {
+    match pick {
+        Pick::Placed(lease) => {
+            if !tried.is_empty() {
+                pending.request.pool.state.retries.fetch_add(1, Relaxed);
+            }
+            Some(Picked::Target(lease))
+        }
+        Pick::Nowhere if tried.is_empty() => Some(Picked::Refused(Refusal::NoUpstream)),
+        Pick::Nowhere => Some(Picked::Refused(Refusal::ConnectFailed)),
+        Pick::Full | Pick::Undecided => None,
+    }
+}
+
+/// Follows the latest snapshot until the client has an address, or has waited too long.
+async fn wait(
+    worker: &Worker,
+    pending: &mut PendingClient,
+    tried: &[Arc<AddressState>],
+) -> Result<Picked, Refusal> {
+    let (began, mut queued_since) = (Instant::now(), None);
+    while !worker.is_handing_over() {
+        // Made before the snapshot is read, so that none is missed in between.
+        let published = worker.shared.published.notified();
+        let routed = route::latest(worker, pending)?;
+        pending.request.pool = routed.pool;
+        let mut outcome = match routed.is_in_effect {
+            true => pick(pending, tried),
+            false => Pick::Undecided,
+        };
+        let (pool, gone) = (&pending.request.pool, stream::abandoned(&pending.socket));
+        if let Pick::Full = outcome {
+            let since = *queued_since.get_or_insert_with(Instant::now);
+            let limit = time_left(pool.policy.queue_timeout, since);
+            (pending.request.pool, outcome) = tokio::select! {
+                biased;
+                () = gone => return Err(Refusal::ClientLeft),
+                () = route::changed(worker, pending) => continue,
+                turn = within(limit, queue(worker, pending, tried)) => turn.ok_or(Refusal::QueueTimeout)?,
+            };
+        } else if let Pick::Undecided = outcome {
+            let longest = pool.check_timeout.unwrap_or_default() + VERDICT_WAIT;
+            tokio::select! {
+                biased;
+                () = gone => return Err(Refusal::ClientLeft),
+                next = within(time_left(Some(longest), began), published) => next.ok_or(Refusal::NoUpstream)?,
+            }
+        }
+        if let Some(picked) = conclude(outcome, pending, tried) {
+            return Ok(picked);
+        }
+    }
+    Ok(Picked::HandOver)
+}
+
+/// Waits for room, first come first served. Returns a pick that is not [`Pick::Full`], with the
+/// version of the pool that made it.
 async fn queue(
     worker: &Worker,
-    pool: &mut Arc<Pool>,
-    key: &Key,
-    tried: &[Arc<UpstreamState>],
-) -> Pick {
+    pending: &PendingClient,
+    tried: &[Arc<AddressState>],
+) -> (Arc<Pool>, Pick) {
+    let mut pool = pending.request.pool.clone();
     let state = pool.state.clone();
     let waiter = state.gate.join_waiters();
-    // One that has ruled upstreams out waits aside, or it would hold up those who can use them.
+    // One that has ruled addresses out waits aside, or it would hold up those who can use them.
     let head = match tried.is_empty() {
-        true => Some(state.turnstile.lock().await),
+        true => Some(state.queue_head.lock().await),
         false => None,
     };
-    while !worker.is_handing_over() {
-        refresh(worker, pool);
-        match pool.pick(key, tried) {
-            Pick::Wait if head.is_some() => waiter.woken().await,
-            Pick::Wait => tokio::time::sleep(POLL_INTERVAL).await,
-            pick => return pick,
+    loop {
+        if let Some(latest) = worker.shared.snapshot.load().pool(state.id) {
+            pool = latest.clone();
+        }
+        let key = pending.client.get().key(&pool);
+        match pool.pick(&key, tried) {
+            Pick::Full if head.is_some() => waiter.woken().await,
+            Pick::Full => tokio::time::sleep(POLL_INTERVAL).await,
+            pick => return (pool, pick),
         }
     }
-    Pick::Wait
 }
 
-fn refresh(worker: &Worker, pool: &mut Arc<Pool>) {
-    if let Some(latest) = worker.shared.snapshot.load().pool(&pool.state.name) {
-        *pool = latest.clone();
-    }
+fn time_left(limit: Timeout, since: Instant) -> Timeout {
+    limit.map(|limit| limit.saturating_sub(since.elapsed()))
 }

@@ -15,16 +15,16 @@ use super::connection::{ConnectionInfo, DetachedConnection, Timeouts};
 use super::dial::{self, Connected};
 use super::peek::{Preamble, Reader};
 use super::pending::{ClientHandle, PendingClient};
-use super::pick::{self, Picked, Target, Tried};
+use super::pick::{self, Picked, Tried};
 use super::relay::Relay;
 use super::table::ConnectionKey;
 use super::worker::Worker;
-use super::{account, admit, drive, fault};
+use super::{account, admit, drive, fault, rebalance};
 use crate::config::StartTls;
 use crate::net::clock::{self, within};
 use crate::net::raw;
 use crate::net::stream::ResetOnDrop;
-use crate::pool::{Admission, Frontend, Moment, Refusal, Snapshot};
+use crate::pool::{Admission, Frontend, Lease, Moment, Refusal, Route, Snapshot};
 
 /// Starts the task of a client that has just been accepted.
 pub fn begin(
@@ -140,10 +140,16 @@ async fn admit_and_peek(
     }
 
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
-    let pool = frontend.route(preamble.server_name.as_deref(), &preamble.protocols);
+    let route = snapshot.route(
+        frontend,
+        preamble.server_name.as_deref(),
+        &preamble.protocols,
+    );
+    let (Route::Now(pool) | Route::Later(pool)) = route.ok_or(Refusal::NoRoute)?;
     client.get().server_name = preamble.server_name;
     let request = Request {
-        pool: snapshot.pools[pool.ok_or(Refusal::NoRoute)?].clone(),
+        pool: pool.clone(),
+        just_routed: matches!(route, Some(Route::Now(_))),
         destination: preamble.addresses.map(|addresses| addresses.destination),
         early: preamble.early,
         postgres_tls: preamble.postgres_tls,
@@ -181,8 +187,8 @@ async fn read_preamble(
 async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<ConnectionKey> {
     let mut tried = Tried::default();
     loop {
-        let target = match pick::next(worker, &mut pending, &tried).await {
-            Picked::Target(target) => target,
+        let lease = match pick::next(worker, &mut pending, &tried).await {
+            Picked::Target(lease) => lease,
             Picked::Refused(refusal) => {
                 account::refused(pending.client.get().admission.listener(), refusal);
                 return None;
@@ -192,9 +198,9 @@ async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<Co
                 return None;
             }
         };
-        match dial::dial(worker, &pending, &target, &mut tried).await {
-            Some(connected) => return start_relay(worker, pending, target, connected),
-            None => tried.add(&target),
+        match dial::dial(worker, &pending, &lease, &mut tried).await {
+            Some(connected) => return start_relay(worker, pending, lease, connected),
+            None => tried.add(&lease),
         }
     }
 }
@@ -202,14 +208,13 @@ async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<Co
 fn start_relay(
     worker: &Worker,
     pending: PendingClient,
-    target: Target,
+    lease: Lease,
     upstream: Connected,
 ) -> Option<ConnectionKey> {
     let request = pending.request;
     let mut info = ConnectionInfo {
         client: pending.client.into_client(),
-        lease: target.lease,
-        displaced: target.displaced,
+        lease,
         moves_at: Moment::NEVER,
         timeouts: Timeouts::of(&request.pool.policy),
         last_active: clock::now(),
@@ -221,5 +226,5 @@ fn start_relay(
         upstream.socket,
         upstream.unsent,
     );
-    drive::register(worker, relay, info)
+    drive::register(worker, relay, info).filter(|&key| rebalance::review_new(worker, key))
 }

@@ -5,12 +5,14 @@ use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{Notify, mpsc, oneshot};
 
 use super::command::{Command, Message};
 use super::connection::DetachedConnection;
 use crate::net::files::Budget;
-use crate::pool::{Gate, Shortage, Snapshot, Throttles};
+use crate::pool::{AddressId, AddressState, ClientFailure, Gate, Shortage, Snapshot, Throttles};
+
+pub type Failures = mpsc::UnboundedSender<(AddressId, ClientFailure)>;
 
 pub struct Shared {
     pub snapshot: ArcSwap<Snapshot>,
@@ -19,6 +21,11 @@ pub struct Shared {
     pub budget: Budget,
     pub panics: AtomicU64,
     pub(super) shortages: Throttles<Shortage>,
+    /// Wakes the clients that wait for the next snapshot.
+    pub(super) published: Notify,
+    /// Wakes the queued clients, which the next snapshot may route to another pool.
+    pub(super) rerouted: Notify,
+    failures: Failures,
     /// One for each worker.
     senders: Vec<mpsc::UnboundedSender<Message>>,
 }
@@ -28,15 +35,44 @@ pub struct Shared {
 pub struct WorkerDied;
 
 impl Shared {
-    pub(super) fn new(senders: Vec<mpsc::UnboundedSender<Message>>, budget: Budget) -> Self {
+    pub(super) fn new(
+        senders: Vec<mpsc::UnboundedSender<Message>>,
+        budget: Budget,
+        failures: Failures,
+    ) -> Self {
         Self {
             snapshot: ArcSwap::default(),
             gate: Arc::default(),
             budget,
             panics: AtomicU64::new(0),
             shortages: Throttles::default(),
+            published: Notify::new(),
+            rerouted: Notify::new(),
+            failures,
             senders,
         }
+    }
+
+    pub fn publish(&self, snapshot: Arc<Snapshot>) {
+        let before = self.snapshot.swap(snapshot.clone());
+        if before.rerouted != snapshot.rerouted {
+            self.rerouted.notify_waiters();
+        }
+        self.published.notify_waiters();
+        for pool in &snapshot.pools {
+            pool.state.gate.wake();
+        }
+    }
+
+    /// Has every client that waits for room or for a verdict look again.
+    pub fn wake_waiting_clients(&self) {
+        self.rerouted.notify_waiters();
+        self.published.notify_waiters();
+    }
+
+    /// Tells the controller, which decides what it means for the address's health.
+    pub(super) fn report_failure(&self, address: &AddressState, failure: ClientFailure) {
+        let _ = self.failures.send((address.id, failure));
     }
 
     pub fn workers(&self) -> usize {

@@ -13,7 +13,7 @@ use tokio::task::{AbortHandle, JoinSet};
 
 use super::command::{Command, Message};
 use super::connection::DetachedConnection;
-use super::shared::Shared;
+use super::shared::{Failures, Shared};
 use super::worker::Worker;
 use super::{accept, admit, dead_peers, drive, fault, rebalance, setup, timer};
 use crate::net::files::Budget;
@@ -22,9 +22,13 @@ use crate::pool::{Close, ListenerId};
 
 const MEMORY_RELEASE: Duration = Duration::from_secs(5);
 
-pub fn start_workers(workers: usize, budget: Budget) -> io::Result<Arc<Shared>> {
+pub fn start_workers(
+    workers: usize,
+    budget: Budget,
+    failures: Failures,
+) -> io::Result<Arc<Shared>> {
     let (senders, receivers): (_, Vec<_>) = (0..workers).map(|_| mpsc::unbounded_channel()).unzip();
-    let shared = Arc::new(Shared::new(senders, budget));
+    let shared = Arc::new(Shared::new(senders, budget, failures));
     for (index, receiver) in receivers.into_iter().enumerate() {
         spawn(index, shared.clone(), receiver)?;
     }
@@ -114,13 +118,8 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
             }
         }
         Command::Evict(id, overdue_at) => worker.hellos.evict_oldest(id, overdue_at),
-        Command::Rebalance(pool, over, counts) => {
-            let _ = counts.send(rebalance::schedule_moves(worker, &pool, over).await);
-        }
+        Command::Review(pools, counts) => rebalance::review_all(worker, &pools, &counts).await,
         Command::CountClients => admit::count_open_connections(worker),
-        Command::CloseConnectionsTo(upstreams) => {
-            rebalance::close_connections_to(worker, &upstreams)
-        }
         Command::Detach(handover) => {
             for (_, task) in std::mem::take(&mut tasks.acceptors).into_values().flatten() {
                 abort(task).await;

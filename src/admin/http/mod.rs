@@ -15,7 +15,7 @@ use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::accept_patiently;
-use crate::control::handle::Handle;
+use crate::daemon::handle::Handle;
 use routes::Routes;
 
 const MAX_CONNECTIONS: usize = 32;

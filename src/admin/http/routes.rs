@@ -11,8 +11,8 @@ use serde_json::json;
 use tokio::sync::Mutex;
 
 use crate::admin::{Report, metrics, page, protocol};
-use crate::control::handle::{Handle, Which};
-use crate::control::status::Phase;
+use crate::daemon::handle::{Handle, Which};
+use crate::daemon::status::Phase;
 
 type Response = hyper::Response<Full<Bytes>>;
 

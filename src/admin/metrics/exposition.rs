@@ -2,7 +2,7 @@
 
 use std::fmt::{Display, Write};
 
-use crate::control::status::Histogram;
+use crate::daemon::status::Histogram;
 use crate::logging::printable;
 
 /// Label pairs, escaped once and then used for many samples.

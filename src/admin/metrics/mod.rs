@@ -3,7 +3,7 @@
 
 mod exposition;
 
-use crate::control::status::{HealthStatus, Phase, Status, Tally};
+use crate::daemon::status::{HealthStatus, Phase, Status, Tally};
 use exposition::{Exposition, Labels};
 
 pub fn render(status: &Status) -> Vec<u8> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::{Failure, say, text, warn};
 use crate::admin::client::Client;
 use crate::admin::protocol::{Member, Request};
-use crate::control::status::Status;
+use crate::daemon::status::Status;
 use crate::logging::printable;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(500);

@@ -10,7 +10,7 @@ use std::io::{self, Write};
 use super::{Failure, Global, warn};
 use crate::admin::client::{self, Client};
 use crate::admin::protocol::{Member, Request};
-use crate::control::handle::{NO_CHANGES, Reloaded, Upgraded};
+use crate::daemon::handle::{NO_CHANGES, Reloaded, Upgraded};
 use crate::logging::printable;
 
 #[derive(clap::Subcommand)]

@@ -7,14 +7,14 @@ use tracing::Level;
 use super::text::Column::{Number, Text};
 use super::text::{Paint, Tone, bytes, connections, duration, percent, table};
 use crate::admin::Report;
-use crate::control::status::{
-    HealthStatus, Heir, ListenerStatus, Phase, PoolStatus, UpstreamStatus,
+use crate::daemon::status::{
+    HealthStatus, ListenerStatus, Phase, PoolStatus, Taker, UpstreamStatus,
 };
 use crate::logging::Event;
 
 /// For each pool. Its table has the rest.
 const PROBLEMS_SHOWN: usize = 5;
-/// A status names only the largest heirs, so a longer list may not be the whole of them.
+/// A status names only the largest takers, so a longer list may not be the whole of them.
 const FEW_HEIRS: usize = 4;
 const EVENTS_SHOWN: usize = 5;
 const EVENT_CHARACTERS: usize = 160;
@@ -137,7 +137,7 @@ fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
             State::Drained => (Tone::Warning, "DRAINED", format!("{who}, with {left} left")),
             _ => (Tone::Warning, "PENDING", format!("{who}, not checked yet")),
         });
-        found.extend(heirs(upstream).map(|text| (Tone::Normal, "", text)));
+        found.extend(takers(upstream).map(|text| (Tone::Normal, "", text)));
     }
     if troubled.len() > PROBLEMS_SHOWN {
         let more = troubled.len() - PROBLEMS_SHOWN;
@@ -146,16 +146,16 @@ fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
     found
 }
 
-fn heirs(upstream: &UpstreamStatus) -> Option<String> {
-    let heirs = &upstream.moved_to;
-    let most = percent(heirs.first()?.share);
-    if heirs.len() > FEW_HEIRS {
+fn takers(upstream: &UpstreamStatus) -> Option<String> {
+    let takers = &upstream.moved_to;
+    let most = percent(takers.first()?.share);
+    if takers.len() > FEW_HEIRS {
         return Some(format!(
             "its clients spread over the others; the largest gain is {most}"
         ));
     }
-    let named = |heir: &Heir| format!("{} +{}", heir.upstream, percent(heir.share));
-    let named = Vec::from_iter(heirs.iter().map(named));
+    let named = |taker: &Taker| format!("{} +{}", taker.upstream, percent(taker.share));
+    let named = Vec::from_iter(takers.iter().map(named));
     Some(format!("its clients went to {}", named.join(", ")))
 }
 

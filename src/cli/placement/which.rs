@@ -9,7 +9,7 @@ use super::offline::{self, Placer, Unanswerable};
 use super::output::Output;
 use super::{Failure, Global, load};
 use crate::admin::client::Client;
-use crate::control::handle::Which;
+use crate::daemon::handle::Which;
 use crate::logging::printable;
 
 /// Whole failover orders are long, so the balancer is asked for only this many at a time.

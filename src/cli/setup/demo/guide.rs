@@ -10,7 +10,7 @@ use crate::admin::client::Client;
 use crate::admin::protocol::Request;
 use crate::cli::Global;
 use crate::config::Config;
-use crate::control::status::{Phase, Status};
+use crate::daemon::status::{Phase, Status};
 use crate::logging::printable;
 
 pub(super) struct Guide {

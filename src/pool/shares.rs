@@ -4,38 +4,30 @@ use std::collections::HashMap;
 use std::fmt::Write;
 use std::sync::Arc;
 
-use super::{Member, Pool};
+use super::placement::{Pool, Takers};
 use crate::ring::{Layout, Ring, Weight};
 
 /// Keys hashed for an estimate.
 const SAMPLES: u32 = 10_000;
-pub const HEIRS_NAMED: usize = 5;
+pub const TAKERS_NAMED: usize = 5;
 /// From this many points on, the default layout is closer to its weights than a sample would be.
 const EVEN_POINTS: u32 = 128;
-
-/// For each upstream that lost keys, the main ones that gained them, with shares of all keys.
-pub type Heirs = HashMap<Arc<str>, Vec<(Arc<str>, f64)>>;
-
-pub(super) struct Survey {
-    shares: Vec<f64>,
-    heirs: Heirs,
-}
 
 impl Pool {
     /// The share of keys that each member owns now.
     pub fn shares(&self) -> &[f64] {
-        &self.survey().shares
+        &self.estimate().0
     }
 
     /// Who has the keys of the members that are down or drained.
-    pub fn heirs(&self) -> &Heirs {
-        &self.survey().heirs
+    pub fn takers(&self) -> &Takers {
+        &self.estimate().1
     }
 
     /// Who took the keys of the members that stopped serving since `before`.
-    pub fn heirs_since(&self, before: &Pool) -> Heirs {
+    pub fn takers_since(&self, before: &Pool) -> Takers {
         let was = before.serving_ring().unwrap_or(&before.planned);
-        self.heirs_from(was)
+        self.takers_from(was)
     }
 
     /// The share of keys whose owner differs from `before`, with every member up.
@@ -46,10 +38,10 @@ impl Pool {
         }
         if (old.balance, old.client_prefix) != (new.balance, new.client_prefix) {
             // Clients get other keys, so one stays only by chance.
-            let names = before.members.iter().map(Member::name);
+            let names = before.members.iter().map(|member| &member.name);
             let was: HashMap<_, _> = names.zip(before.shares_of(&before.planned)).collect();
             let now = self.members.iter().zip(self.shares_of(&self.planned));
-            let stay = now.filter_map(|(m, share)| Some(share * was.get(m.name())?));
+            let stay = now.filter_map(|(m, share)| Some(share * was.get(&m.name)?));
             return 1.0 - stay.sum::<f64>();
         }
         let same_shape = (old.layout, old.points) == (new.layout, new.points);
@@ -66,7 +58,7 @@ impl Pool {
         let mut unit = 1;
         if policy.layout == Layout::Murmur3 {
             // Neither the order of the list nor the scale of the weights matters here.
-            enabled.sort_unstable_by_key(|m| m.name());
+            enabled.sort_unstable_by_key(|m| &m.name);
             let weights = enabled.iter().map(|m| m.weight.thousandths());
             unit = weights.reduce(greatest_common_divisor).unwrap_or(1);
         }
@@ -78,7 +70,7 @@ impl Pool {
         let (v4, v6) = (policy.client_prefix.v4, policy.client_prefix.v6);
         let mut text = format!("{balance} {layout} {points} {v4} {v6}");
         for member in enabled {
-            let (name, weight) = (member.name(), member.weight.thousandths() / unit);
+            let (name, weight) = (&member.name, member.weight.thousandths() / unit);
             let (backup, priority) = (member.tier.backup, member.tier.priority);
             let _ = write!(text, "\n{} {name} {weight} {backup} {priority}", name.len());
         }
@@ -87,17 +79,16 @@ impl Pool {
     }
 
     fn serving_ring(&self) -> Option<&Ring> {
-        let stage = self.stages.first().filter(|stage| !stage.last_resort);
-        stage.map(|stage| &stage.ring)
+        self.serving_stage().map(|stage| &stage.ring)
     }
 
-    fn survey(&self) -> &Survey {
-        self.survey.get_or_init(|| Survey {
-            shares: match self.serving_ring() {
+    fn estimate(&self) -> &(Vec<f64>, Takers) {
+        self.shares.get_or_init(|| {
+            let shares = match self.serving_ring() {
                 Some(ring) => self.shares_of(ring),
                 None => vec![0.0; self.members.len()],
-            },
-            heirs: self.heirs_from(&self.planned),
+            };
+            (shares, self.takers_from(&self.planned))
         })
     }
 
@@ -121,42 +112,45 @@ impl Pool {
         weights.map(|weight| weight / total).collect()
     }
 
-    fn heirs_from(&self, before: &Ring) -> Heirs {
-        let mut heirs = Heirs::new();
+    fn takers_from(&self, before: &Ring) -> Takers {
+        let mut takers = Takers::new();
         let Some(after) = self.serving_ring() else {
-            return heirs;
+            return takers;
         };
-        let idle = self.members.iter().filter(|m| !m.is_serving());
-        let idle: HashMap<&str, &Arc<str>> = idle.map(|m| (&**m.name(), m.name())).collect();
+        let idle = self
+            .members
+            .iter()
+            .filter(|m| !m.is_serving() && !m.holds_keys);
+        let idle: HashMap<&str, &Arc<str>> = idle.map(|m| (&*m.name, &m.name)).collect();
         if idle.is_empty() {
-            return heirs;
+            return takers;
         }
         if !self.follows_weights() {
             let diff = before.diff(after, SAMPLES);
             for step in diff.moves() {
                 if let (Some(&from), Some(to)) = (step.from.and_then(|n| idle.get(n)), step.to) {
-                    let named = heirs.entry(from.clone()).or_default();
-                    if named.len() < HEIRS_NAMED {
+                    let named = takers.entry(from.clone()).or_default();
+                    if named.len() < TAKERS_NAMED {
                         named.push((to.into(), step.keys as f64 / f64::from(SAMPLES)));
                     }
                 }
             }
-            return heirs;
+            return takers;
         }
         let mut largest: Vec<_> = self.members.iter().zip(self.shares_of(after)).collect();
         largest.retain(|&(_, share)| share > 0.0);
         largest.sort_by(|a, b| b.1.total_cmp(&a.1));
-        largest.truncate(HEIRS_NAMED);
+        largest.truncate(TAKERS_NAMED);
         for (node, lost) in before.nodes().iter().zip(self.shares_of(before)) {
             let had_keys = !node.is_down() && node.weight() > Weight::ZERO;
             if let Some(&from) = idle.get(node.name()).filter(|_| had_keys) {
                 let gains = largest
                     .iter()
-                    .map(|(m, share)| (m.name().clone(), share * lost));
-                heirs.insert(from.clone(), gains.collect());
+                    .map(|(m, share)| (m.name.clone(), share * lost));
+                takers.insert(from.clone(), gains.collect());
             }
         }
-        heirs
+        takers
     }
 }
 

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+pub use crate::control::{Phase, Rejection};
+
 /// Totals by a fixed word, such as a close reason. Every word is present, from 0.
 pub type Tally = BTreeMap<String, u64>;
 
@@ -27,14 +29,6 @@ pub struct Status {
     pub pools: Vec<PoolStatus>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Phase {
-    Starting,
-    Running,
-    Draining,
-}
-
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Reloads {
     pub applied: u64,
@@ -45,15 +39,6 @@ pub struct Reloads {
     pub load_seconds: f64,
     /// Why the file on disk is not the running one.
     pub rejection: Option<Rejection>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Rejection {
-    /// `file:line:column`, or the file alone.
-    pub at: String,
-    pub reason: String,
-    /// The whole message, with the offending text.
-    pub diagnostic: String,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -101,6 +86,10 @@ pub struct UpstreamStatus {
     pub name: String,
     /// Empty while a host name has not resolved.
     pub addresses: Vec<String>,
+    /// The verdict on each of `addresses`.
+    #[serde(default)]
+    pub address_health: Vec<AddressStatus>,
+    /// That of its best address.
     pub health: HealthStatus,
     /// Why it is down.
     pub reason: Option<String>,
@@ -114,7 +103,7 @@ pub struct UpstreamStatus {
     /// The share of keys that it owns now, 0 to 1.
     pub share: f64,
     /// For one that is down or drained: who has its keys, largest first, as shares of all keys.
-    pub moved_to: Vec<Heir>,
+    pub moved_to: Vec<Taker>,
     pub max_connections: Option<u32>,
     pub connections_open: u64,
     pub connections_total: u64,
@@ -125,6 +114,13 @@ pub struct UpstreamStatus {
     pub bytes_received: u64,
     pub checks_passed: u64,
     pub checks_failed: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct AddressStatus {
+    pub address: String,
+    pub health: HealthStatus,
+    pub reason: Option<String>,
 }
 
 impl UpstreamStatus {
@@ -144,7 +140,7 @@ pub enum HealthStatus {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Heir {
+pub struct Taker {
     pub upstream: String,
     pub share: f64,
 }

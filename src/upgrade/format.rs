@@ -1,7 +1,6 @@
 //! The messages of a handover. Every later release must read them as they are here: a field may
 //! be added with a default, and anything more needs a new number in [`FORMATS`].
 
-use std::collections::{HashMap, HashSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -9,10 +8,12 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::totals::Totals;
-use crate::control::sockets::Label;
-use crate::dns::Found;
-use crate::pool::{Health, Member, Moment, Ramp};
+use crate::control::State;
+use crate::pool::Moment;
 use crate::proxy::{FlowState, SocketFailure, Timeouts};
+
+/// Set for a process whose standard input leads to the one that it is to replace.
+pub const HANDOVER_VARIABLE: &str = "RINGLB_HANDOVER";
 
 /// The formats of state and connections that this release speaks.
 pub const FORMATS: [u32; 1] = [1];
@@ -40,6 +41,9 @@ pub enum Message {
     Commit {
         #[serde(default)]
         totals: Totals,
+        /// What the old process knows by now.
+        #[serde(default)]
+        state: Option<State>,
     },
     Done {
         totals: Totals,
@@ -66,78 +70,21 @@ pub struct ListenerRecord {
     pub sockets: usize,
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct State {
-    pub started_at: f64,
-    pub upgrades: u64,
-    pub reloads_applied: u64,
-    pub reloads_rejected: u64,
-    pub answers: Vec<AnswerRecord>,
-    pub pools: Vec<PoolRecord>,
+/// What makes a listener the same one in the next config, or the next process.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Label {
+    pub role: Role,
+    /// As in the file.
+    pub address: String,
+    /// Tells apart listeners on port 0.
+    pub nth: usize,
 }
 
-#[derive(Serialize, Deserialize)]
-pub struct AnswerRecord {
-    pub query: String,
-    pub discovers: bool,
-    pub found: Vec<Found>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct PoolRecord {
-    pub name: String,
-    pub members: Vec<MemberRecord>,
-    pub drained: Vec<Arc<str>>,
-    pub rebalance_owed: bool,
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct MemberRecord {
-    pub name: Arc<str>,
-    pub health: Health,
-    pub since: Moment,
-    pub ramp: Ramp,
-}
-
-impl PoolRecord {
-    pub fn new(
-        name: &str,
-        members: &[Member],
-        drained: &HashSet<Arc<str>>,
-        rebalance_owed: bool,
-    ) -> Self {
-        let record = |member: &Member| MemberRecord {
-            name: member.name().clone(),
-            health: member.health.clone(),
-            since: member.since,
-            ramp: member.ramp,
-        };
-        Self {
-            name: name.to_owned(),
-            members: members.iter().map(record).collect(),
-            drained: drained.iter().cloned().collect(),
-            rebalance_owed,
-        }
-    }
-
-    pub fn restore(&self, members: &mut [Member], checked: bool) {
-        let records: HashMap<_, _> = self
-            .members
-            .iter()
-            .map(|record| (&record.name, record))
-            .collect();
-        for member in members {
-            let Some(record) = records.get(member.name()) else {
-                member.ramp = Ramp::Owed;
-                continue;
-            };
-            // Without checks, nothing would ever bring back one that is down.
-            if !member.endpoints.is_empty() && (checked || record.health == Health::Up) {
-                (member.health, member.since) = (record.health.clone(), record.since);
-            }
-            member.ramp = record.ramp;
-        }
-    }
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Role {
+    Traffic,
+    Admin,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -163,7 +110,13 @@ pub enum Progress {
     /// It has two sockets, the client's first.
     Relaying {
         upstream: Arc<str>,
+        /// The address that was dialled. Without it, the socket's peer stands for it.
+        #[serde(default)]
+        address: Option<String>,
         displaced: bool,
+        /// Its key's owner, if that was up and failed it.
+        #[serde(default)]
+        passed_over: Option<Arc<str>>,
         moves_at: Option<Moment>,
         timeouts: Timeouts,
         last_active: Moment,

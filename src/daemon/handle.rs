@@ -1,16 +1,16 @@
-//! How the control socket and the HTTP endpoints talk to the control task.
+//! How the control socket and the HTTP endpoints talk to the driver.
+
+use std::collections::HashMap;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::status::{Phase, Rejection, Status};
-
-/// Why a request was not carried out, in words for the operator.
-#[derive(Clone, Debug, thiserror::Error, Serialize, Deserialize)]
-#[error("{0}")]
-pub struct Declined(pub String);
+use super::status::Status;
+use crate::control::{Declined, Phase, Rejection, RequestId};
 
 /// The `changes` of a reload that found the file running already.
 pub const NO_CHANGES: &str = "none";
@@ -74,6 +74,46 @@ pub(super) enum Request {
     },
 }
 
+/// The requests that the controller has yet to answer.
+#[derive(Default)]
+pub(super) struct Replies {
+    pub reloads: Owed<Reloaded>,
+    pub upgrades: Owed<Upgraded>,
+    pub drains: Owed<Vec<String>>,
+}
+
+pub(super) struct Owed<T>(HashMap<RequestId, Reply<T>>);
+
+impl Replies {
+    pub fn decline(&mut self, request: RequestId, declined: Declined) {
+        if let Some(reply) = self.reloads.0.remove(&request) {
+            let _ = reply.send(Err(declined));
+        } else if let Some(reply) = self.drains.0.remove(&request) {
+            let _ = reply.send(Err(declined));
+        }
+    }
+}
+
+impl<T> Default for Owed<T> {
+    fn default() -> Self {
+        Self(HashMap::new())
+    }
+}
+
+impl<T> Owed<T> {
+    pub fn add(&mut self, reply: Reply<T>) -> RequestId {
+        static ISSUED: AtomicU64 = AtomicU64::new(0);
+        let id = RequestId(ISSUED.fetch_add(1, Relaxed));
+        self.0.insert(id, reply);
+        id
+    }
+
+    pub fn take(&mut self, requests: impl IntoIterator<Item = RequestId>) -> Vec<Reply<T>> {
+        let requests = requests.into_iter();
+        requests.filter_map(|id| self.0.remove(&id)).collect()
+    }
+}
+
 #[derive(Clone)]
 pub struct Handle {
     pub(super) requests: mpsc::UnboundedSender<Request>,
@@ -81,7 +121,7 @@ pub struct Handle {
 }
 
 impl Handle {
-    /// Answers only while the control task and every worker are responsive.
+    /// Answers only while the driver and every worker are responsive.
     pub async fn phase(&self) -> Result<Phase, Declined> {
         self.ask(Request::Phase).await
     }

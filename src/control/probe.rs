@@ -3,7 +3,40 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
+
 use crate::config::Endpoint;
+use crate::pool::LoadId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ProbeId(pub(super) u64);
+
+/// Names a pool's check: that of the pool at this index, in the file of this load.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CheckId {
+    pub load: LoadId,
+    pub pool: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct Probe {
+    pub id: ProbeId,
+    pub check: CheckId,
+    pub target: Arc<Target>,
+    pub kind: ProbeKind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ProbeKind {
+    /// The pool's check.
+    Check,
+    /// The check and, if it passes, a connect to the port that clients use.
+    CheckAndConnect,
+    /// The check and, if it passes, this test.
+    CheckAndTest(ServiceTest),
+    /// Only this test, of an address that has failed a client.
+    Confirm(ServiceTest),
+}
 
 /// One address of one upstream.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,7 +62,8 @@ pub enum Verdict {
 }
 
 /// How to tell a server that serves from one that only accepts connections.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
 pub enum ServiceTest {
     /// It does not hang up on a silent client within `wait`. A half-close is no hang-up.
     StaysOpen { wait: Duration },

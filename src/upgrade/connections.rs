@@ -3,31 +3,36 @@
 use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
-use std::sync::Arc;
 
 use socket2::Socket;
 
 use super::channel::{Channel, Frame, invalid, out_of_turn};
 use super::format::{ConnectionRecord, Message, Progress, SideRecord};
+use crate::config::Endpoint;
+use crate::control::Controller;
+use crate::net::inbound::unmapped;
 use crate::net::stream::{self, ResetOnDrop};
-use crate::pool::{Admission, Lease, ListenerState, Moment, PoolState, Refusal};
+use crate::pool::{Admission, Detour, Moment, Refusal, Snapshot};
 use crate::proxy::{
     Client, ConnectionInfo, DetachedConnection, DetachedRelay, DetachedSide, Request, RoutedClient,
-    Shared,
 };
 use crate::ring::Key;
 
 const CONNECTIONS_IN_A_FRAME: usize = 125;
 
-/// The parcels stay whole, so that they can be carried on with if the other process fails.
-pub fn send(channel: &Channel, parcels: &[DetachedConnection]) -> io::Result<()> {
-    for group in parcels.chunks(CONNECTIONS_IN_A_FRAME) {
+/// The connections stay whole, so that they can be carried on with if the other process fails.
+pub(super) fn send(
+    channel: &Channel,
+    connections: &[DetachedConnection],
+    snapshot: &Snapshot,
+) -> io::Result<()> {
+    for group in connections.chunks(CONNECTIONS_IN_A_FRAME) {
         let (mut descriptors, mut bytes) = (Vec::new(), Vec::<&[u8]>::new());
-        for parcel in group {
-            match parcel {
-                DetachedConnection::Waiting(caller) => {
-                    descriptors.push(caller.socket.as_fd());
-                    bytes.push(&caller.request.early);
+        for connection in group {
+            match connection {
+                DetachedConnection::Waiting(routed) => {
+                    descriptors.push(routed.socket.as_fd());
+                    bytes.push(&routed.request.early);
                 }
                 DetachedConnection::Relay(parts) => {
                     descriptors.extend(parts.0.0.iter().map(|side| side.socket.as_fd()));
@@ -35,25 +40,25 @@ pub fn send(channel: &Channel, parcels: &[DetachedConnection]) -> io::Result<()>
                 }
             }
         }
-        let connections = group.iter().map(record).collect();
+        let connections = group.iter().map(|one| record(one, snapshot)).collect();
         channel.send(&Message::Connections { connections }, &descriptors, &bytes)?;
     }
     Ok(())
 }
 
 /// Closes this process's descriptors of connections that are now another's, unseen by the peers.
-pub fn release(parcels: Vec<DetachedConnection>) {
-    for parcel in parcels {
-        if let DetachedConnection::Waiting(caller) = parcel {
-            drop(caller.socket.into_inner());
+pub fn release(connections: Vec<DetachedConnection>) {
+    for connection in connections {
+        if let DetachedConnection::Waiting(routed) = connection {
+            drop(routed.socket.into_inner());
         }
     }
 }
 
 /// Resets connections that no process will carry on, so that none passes for finished.
-pub fn abandon(parcels: Vec<DetachedConnection>) {
-    for parcel in parcels {
-        if let DetachedConnection::Relay(parts) = parcel {
+pub fn abandon(connections: Vec<DetachedConnection>) {
+    for connection in connections {
+        if let DetachedConnection::Relay(parts) = connection {
             for side in &parts.0.0 {
                 stream::reset_on_close(&side.socket);
             }
@@ -61,21 +66,25 @@ pub fn abandon(parcels: Vec<DetachedConnection>) {
     }
 }
 
-fn record(parcel: &DetachedConnection) -> ConnectionRecord {
-    let (client, pool, progress) = match parcel {
-        DetachedConnection::Waiting(caller) => {
+fn record(connection: &DetachedConnection, snapshot: &Snapshot) -> ConnectionRecord {
+    let (client, pool, progress) = match connection {
+        DetachedConnection::Waiting(routed) => {
             let progress = Progress::Waiting {
-                destination: caller.request.destination,
-                postgres_tls: caller.request.postgres_tls,
-                early: caller.request.early.len(),
+                destination: routed.request.destination,
+                postgres_tls: routed.request.postgres_tls,
+                early: routed.request.early.len(),
             };
-            (&caller.client, &caller.request.pool.state, progress)
+            (&routed.client, &routed.request.pool.state, progress)
         }
         DetachedConnection::Relay(parts) => {
             let (DetachedRelay(sides), info) = &**parts;
+            let pool = snapshot.pool(info.lease.upstream().pool.id);
             let progress = Progress::Relaying {
-                upstream: info.lease.upstream().name.clone(),
-                displaced: info.displaced,
+                upstream: info.lease.upstream().name.get(),
+                address: Some(info.lease.address().endpoint.to_string()),
+                displaced: info.lease.detour == Some(Detour::Load),
+                passed_over: pool
+                    .and_then(|pool| Some(pool.passed_over(&info.lease)?.name.clone())),
                 moves_at: Some(info.moves_at).filter(|&at| at != Moment::NEVER),
                 timeouts: info.timeouts,
                 last_active: info.last_active,
@@ -97,7 +106,7 @@ fn record(parcel: &DetachedConnection) -> ConnectionRecord {
             .as_ref()
             .map(|name| name.as_str().to_owned()),
         arrived: client.arrived,
-        pool: pool.name.clone(),
+        pool: pool.name.get().to_string(),
         progress,
     }
 }
@@ -110,7 +119,7 @@ pub struct Arrival {
 }
 
 /// Takes a `Connections` frame apart.
-pub fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
+pub(super) fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
     let Message::Connections { connections } = frame.message else {
         return Err(out_of_turn());
     };
@@ -131,20 +140,20 @@ pub fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
 }
 
 /// Gives each its places in this process. A relay whose listener, pool or upstream is no longer in
-/// the file runs to its end all the same. A client that waits for a pool that is gone is refused.
-pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection> {
-    let snapshot = shared.snapshot.load_full();
+/// the file runs to its end all the same. A client that waits is routed by this process's file.
+pub fn admit(
+    arrivals: Vec<Arrival>,
+    snapshot: &Snapshot,
+    controller: &mut Controller,
+) -> Vec<DetachedConnection> {
     let frontends: HashMap<&str, _> = snapshot
         .frontends
         .iter()
         .map(|f| (f.state.address.as_str(), f))
         .collect();
-    let parcel = |Arrival { record, sides }| {
+    let connection = |Arrival { record, sides }| {
         let frontend = frontends.get(record.listener.as_str());
-        let listener = match frontend {
-            Some(frontend) => frontend.state.clone(),
-            None => ListenerState::new(record.listener, shared.gate.clone(), 0),
-        };
+        let listener = controller.adopt_listener(record.listener);
         let limited =
             frontend.is_some_and(|frontend| frontend.max_connections_per_client.is_some());
         let client = Client {
@@ -156,7 +165,7 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection>
                 .map(|name| Box::new(Key::name((name + ".").as_bytes()))),
             arrived: record.arrived,
         };
-        let (pool, mut sides) = (snapshot.pool(&record.pool), sides.into_iter());
+        let (pool, mut sides) = (controller.adopt_pool(&record.pool), sides.into_iter());
         Some(match record.progress {
             Progress::Waiting {
                 destination,
@@ -165,6 +174,9 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection>
             } => {
                 let (socket, early) = sides.next()?;
                 let socket = ResetOnDrop::new(socket);
+                // Any pool of the listener will do until the client is routed again.
+                let routed = || snapshot.pool(frontend?.routing.any_pool()?);
+                let pool = snapshot.pool(pool.id).or_else(routed);
                 if pool.is_none() {
                     client.admission.listener().refused.add(Refusal::NoRoute, 1);
                 }
@@ -173,6 +185,7 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection>
                     client,
                     request: Request {
                         pool: pool?.clone(),
+                        just_routed: false,
                         destination,
                         early: early[..].into(),
                         postgres_tls,
@@ -181,14 +194,14 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection>
             }
             Progress::Relaying {
                 upstream,
+                address,
                 displaced,
+                passed_over,
                 moves_at,
                 timeouts,
                 last_active,
                 sides: records,
             } => {
-                let state: Arc<PoolState> =
-                    pool.map_or_else(|| PoolState::new(&record.pool), |pool| pool.state.clone());
                 let mut side = |SideRecord { stage, fault, .. }: &SideRecord| {
                     let (socket, held) = sides.next()?;
                     Some(DetachedSide {
@@ -198,19 +211,36 @@ pub fn admit(arrivals: Vec<Arrival>, shared: &Shared) -> Vec<DetachedConnection>
                         held,
                     })
                 };
-                let halted = DetachedRelay([side(&records[0])?, side(&records[1])?]);
+                let relay = DetachedRelay([side(&records[0])?, side(&records[1])?]);
+                let endpoint = dialled(address, &relay.0[1].socket);
+                let detour = (displaced, passed_over.as_ref());
                 let info = ConnectionInfo {
                     client,
-                    lease: Lease::force(state.upstream(&upstream)),
-                    displaced,
+                    lease: controller.adopt_lease(&pool, &upstream, endpoint, detour),
                     moves_at: moves_at.unwrap_or(Moment::NEVER),
                     timeouts,
                     last_active,
                     bytes: records.map(|side| side.read),
                 };
-                DetachedConnection::Relay(Box::new((halted, info)))
+                DetachedConnection::Relay(Box::new((relay, info)))
             }
         })
     };
-    arrivals.into_iter().filter_map(parcel).collect()
+    arrivals.into_iter().filter_map(connection).collect()
+}
+
+/// The address that a connection's record names, or else the peer of its upstream's socket.
+fn dialled(recorded: Option<String>, socket: &Socket) -> Endpoint {
+    if let Some(text) = recorded {
+        let path = || Endpoint::Unix(text.strip_prefix("unix:").unwrap_or(&text).into());
+        return text.parse().map_or_else(|_| path(), Endpoint::Tcp);
+    }
+    let peer = socket.peer_addr().ok();
+    match peer.as_ref().and_then(|peer| peer.as_socket()) {
+        Some(address) => Endpoint::Tcp(unmapped(address)),
+        None => {
+            let path = peer.as_ref().and_then(|peer| peer.as_pathname());
+            Endpoint::Unix(path.map(Into::into).unwrap_or_default())
+        }
+    }
 }

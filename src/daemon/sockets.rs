@@ -1,35 +1,16 @@
-//! The listening sockets: which to keep, open and close for a config, and who accepts on each.
+//! The listening sockets: which to keep, open and close for a config.
 
 use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 
-use serde::{Deserialize, Serialize};
 use socket2::{SockAddr, Socket, Type};
 
-use super::Unusable;
 use crate::config::{Config, ListenAddress};
+use crate::control::Unusable;
 use crate::net::inbound::{self, BindOptions};
 use crate::net::outbound::describe;
-use crate::pool::{ListenerId, ListenerState};
-use crate::proxy::Shared;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Role {
-    Traffic,
-    Admin,
-}
-
-/// What makes a listener the same one in the next config, or the next process.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Label {
-    pub role: Role,
-    /// As in the file.
-    pub address: String,
-    /// Tells apart listeners on port 0.
-    pub nth: usize,
-}
+use crate::upgrade::format::{Label, Role};
 
 #[derive(Clone)]
 pub struct Bound {
@@ -37,11 +18,12 @@ pub struct Bound {
     pub sockets: Vec<Arc<Socket>>,
     /// They are the service manager's, and stay open whatever the file says.
     pub activated: bool,
-    pub state: Arc<ListenerState>,
+    /// As bound, so with the real port where the file says 0.
+    pub address: String,
 }
 
 impl Bound {
-    pub fn new(label: Label, sockets: Vec<Arc<Socket>>, activated: bool, shared: &Shared) -> Self {
+    pub fn new(label: Label, sockets: Vec<Arc<Socket>>, activated: bool) -> Self {
         let port = local_address(&sockets)
             .and_then(|local| local.as_socket())
             .map(|local| local.port());
@@ -50,7 +32,7 @@ impl Bound {
             _ => label.address.clone(),
         };
         Self {
-            state: ListenerState::new(address, shared.gate.clone(), shared.workers()),
+            address,
             label,
             sockets,
             activated,
@@ -58,7 +40,7 @@ impl Bound {
     }
 
     /// Gives each worker a socket of its own, where the kernel can spread clients over them.
-    pub fn widen(&mut self, workers: usize) {
+    pub fn add_worker_sockets(&mut self, workers: usize) {
         let ours = self.label.role == Role::Traffic && !self.activated;
         while inbound::SPREADS_CONNECTIONS && ours && self.sockets.len() < workers {
             let twin = self.sockets.first().map(|first| inbound::bind_twin(first));
@@ -120,7 +102,7 @@ impl Sockets {
     }
 
     /// The sockets for `config`, with the new ones listening. On failure nothing has changed.
-    pub fn plan(&self, config: &Config, shared: &Shared) -> Result<Vec<Bound>, Unusable> {
+    pub fn plan(&self, config: &Config) -> Result<Vec<Bound>, Unusable> {
         let traffic = config
             .listeners
             .iter()
@@ -157,17 +139,18 @@ impl Sockets {
         let (mut plan, mut fresh) = (Vec::new(), Vec::new());
         let cannot = |label: &Label, error| Unusable {
             setting: match wanted.iter().position(|(other, ..)| other == label) {
-                Some(index) if label.role == Role::Traffic => format!("listener.{index}.address"),
-                _ => "admin.address".into(),
+                Some(index) if label.role == Role::Traffic => {
+                    vec!["listener".into(), index.to_string(), "address".into()]
+                }
+                _ => vec!["admin".into(), "address".into()],
             },
             reason: format!("cannot listen on {}: {}", label.address, explain(&error)),
         };
         let mut bind_all = || {
             for (label, address, freebind) in &wanted {
                 // A file may name the port that the system chose for it.
-                let same = |old: &&&Bound| {
-                    old.label.role == label.role && old.state.address == label.address
-                };
+                let same =
+                    |old: &&&Bound| old.label.role == label.role && old.address == label.address;
                 if let Some(&old) = staying.get(label).or_else(|| leaving.iter().find(same)) {
                     plan.push(Bound {
                         label: label.clone(),
@@ -182,12 +165,12 @@ impl Sockets {
                     .cloned()
                     .collect();
                 if !activated.is_empty() {
-                    plan.push(Bound::new(label.clone(), activated, true, shared));
+                    plan.push(Bound::new(label.clone(), activated, true));
                     continue;
                 }
                 let socket =
                     bind(address, *freebind, &leaving).map_err(|error| cannot(label, error))?;
-                let bound = Bound::new(label.clone(), vec![socket.into()], false, shared);
+                let bound = Bound::new(label.clone(), vec![socket.into()], false);
                 fresh.push(bound.clone());
                 plan.push(bound);
             }
@@ -201,10 +184,6 @@ impl Sockets {
             fresh.into_iter().for_each(Bound::close);
         }
         outcome.map(|()| plan)
-    }
-
-    pub fn ids(bound: &[Bound]) -> HashSet<ListenerId> {
-        bound.iter().map(|bound| bound.state.id).collect()
     }
 
     pub fn with_role(&self, role: Role) -> impl Iterator<Item = &Bound> {

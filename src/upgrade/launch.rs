@@ -4,7 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, ExitStatus};
+use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 use std::{env, io};
@@ -12,13 +12,14 @@ use std::{env, io};
 use socket2::Socket;
 
 use super::channel::{Channel, out_of_turn};
-use super::format::{FORMATS, Message, Offer};
-use super::{HANDOVER_VARIABLE, supervisor};
+use super::format::{FORMATS, HANDOVER_VARIABLE, Message, Offer};
+use super::successor::Successor;
+use super::supervisor;
 use crate::net::outbound::describe;
 
-const HELLO_PATIENCE: Duration = Duration::from_secs(5);
+const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
 /// Enough to build the largest ring. Traffic flows meanwhile.
-const READY_PATIENCE: Duration = Duration::from_secs(30);
+const READY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The path that this process was started by, with symlinks left as they are, since an
 /// installation may swap one.
@@ -47,16 +48,6 @@ pub struct Launch {
     pub sockets: Vec<Arc<Socket>>,
 }
 
-/// The new process. It is killed if dropped before [`Self::release`].
-pub struct Successor {
-    pub(super) channel: Channel,
-    pub(super) pid: u32,
-    pub(super) version: String,
-    pub(super) takes_connections: bool,
-    child: Child,
-    released: bool,
-}
-
 impl Launch {
     /// Blocks until the new process is ready for the connections, or has failed.
     pub fn run(mut self) -> Result<Successor, String> {
@@ -69,7 +60,7 @@ impl Launch {
         let mut successor =
             spawn(&self.binary, &self.config, self.socket.as_deref()).map_err(cannot)?;
         let mut converse = || {
-            successor.channel.set_patience(Some(HELLO_PATIENCE))?;
+            successor.channel.set_timeout(Some(HELLO_TIMEOUT))?;
             let Message::Hello { version, formats } = successor.hear()? else {
                 return Err(out_of_turn());
             };
@@ -79,7 +70,7 @@ impl Launch {
                 .max();
             (successor.version, successor.takes_connections) =
                 (version, self.offer.format.is_some());
-            successor.channel.set_patience(Some(READY_PATIENCE))
+            successor.channel.set_timeout(Some(READY_TIMEOUT))
         };
         let greeted = converse();
         self.offer.state.take_if(|_| !successor.takes_connections);
@@ -112,69 +103,5 @@ fn spawn(binary: &Path, config: &Path, socket: Option<&Path>) -> io::Result<Succ
         .env(HANDOVER_VARIABLE, "1")
         .stdin(OwnedFd::from(theirs))
         .spawn()?;
-    Ok(Successor {
-        channel: Channel(ours),
-        pid: child.id(),
-        version: String::new(),
-        takes_connections: false,
-        child,
-        released: false,
-    })
-}
-
-impl Successor {
-    /// The next message. One that declines is an error with its reason.
-    pub(super) fn hear(&self) -> io::Result<Message> {
-        match self.channel.receive()?.message {
-            Message::Declined { reason } => Err(io::Error::other(reason)),
-            message => Ok(message),
-        }
-    }
-
-    /// Ends the process, and says what became of it.
-    pub(super) fn explain(mut self, error: &io::Error) -> String {
-        use io::ErrorKind::{
-            BrokenPipe, ConnectionReset, Other, TimedOut, UnexpectedEof, WouldBlock,
-        };
-        match error.kind() {
-            WouldBlock | TimedOut => "the new process did not answer in time".into(),
-            Other => format!("the new process declined: {error}"),
-            UnexpectedEof | BrokenPipe | ConnectionReset => match (self.end(), self.hear()) {
-                (_, Err(last_words)) if last_words.kind() == Other => self.explain(&last_words),
-                (Some(status), _) => {
-                    format!("the new process ended before it took over ({status})")
-                }
-                (None, _) => "the new process ended before it took over".into(),
-            },
-            _ => format!("the handover failed: {}", describe(error)),
-        }
-    }
-
-    pub(super) fn release(&mut self) {
-        self.released = true;
-    }
-
-    /// How it failed, if it has. A process closes its sockets a moment before it has a status.
-    pub(super) fn crash(&mut self) -> Option<ExitStatus> {
-        for _ in 0..100 {
-            if let Some(status) = self.child.try_wait().ok()? {
-                return Some(status).filter(|status| !status.success());
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        None
-    }
-
-    fn end(&mut self) -> Option<ExitStatus> {
-        let _ = self.child.kill();
-        self.child.wait().ok()
-    }
-}
-
-impl Drop for Successor {
-    fn drop(&mut self) {
-        if !self.released {
-            self.end();
-        }
-    }
+    Ok(Successor::new(Channel(ours), child))
 }

@@ -34,9 +34,9 @@ pub fn out_of_turn() -> io::Error {
 
 impl Channel {
     /// How long any one read or write may wait.
-    pub fn set_patience(&self, patience: Option<Duration>) -> io::Result<()> {
-        self.0.set_read_timeout(patience)?;
-        self.0.set_write_timeout(patience)
+    pub fn set_timeout(&self, timeout: Option<Duration>) -> io::Result<()> {
+        self.0.set_read_timeout(timeout)?;
+        self.0.set_write_timeout(timeout)
     }
 
     pub fn say(&self, message: &Message) -> io::Result<()> {

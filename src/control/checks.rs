@@ -1,0 +1,405 @@
+//! Every address's health, and when to probe it next.
+
+use std::collections::{BTreeSet, HashMap};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::event::{Effect, Notice};
+use super::health::HealthTracker;
+use super::probe::{CheckId, Probe, ProbeId, ProbeKind, Target, Verdict};
+use super::probe_queue::{Lane, ProbeQueue};
+use crate::config;
+use crate::pool::{
+    self, AddressId, AddressState, ClientFailure, Health, Moment, PoolId, UpstreamCount,
+    UpstreamState, Version,
+};
+
+/// A probe that has not reported this long after its steps' timeouts is taken for lost.
+const LOST_AFTER: Duration = Duration::from_secs(1);
+/// The check, and a service test that may take twice as long.
+const MOST_TIMEOUTS: u32 = 3;
+/// Clients may be waiting for a first check, so one that could not be made is soon tried again.
+const FIRST_CHECK_RETRY: Duration = Duration::from_millis(250);
+
+/// How one file checks one pool.
+pub struct Check {
+    pub id: CheckId,
+    pub settings: config::Health,
+    pub close_when_down: bool,
+}
+
+impl Check {
+    /// Whether a verdict of this check holds for `other` too.
+    pub fn answers_for(&self, other: &Self) -> bool {
+        self.settings.check.is_some() == other.settings.check.is_some()
+    }
+}
+
+pub struct Address {
+    pub state: Arc<AddressState>,
+    pub upstream: Arc<UpstreamState>,
+    pub target: Arc<Target>,
+    pub check: Arc<Check>,
+    pub tracker: HealthTracker,
+    ejected_at: Version,
+    closed_at: Version,
+    step: Step,
+    next_check: Moment,
+    /// A failed client has asked for a probe out of turn.
+    extra: Option<Extra>,
+    /// Clients get one such probe in an interval.
+    extra_allowed: Moment,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Step {
+    Waiting(Moment),
+    Queued,
+    Running(ProbeId),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Extra {
+    Check,
+    Confirm,
+}
+
+struct Running {
+    address: AddressId,
+    lane: Lane,
+    confirms: bool,
+    lost_at: Moment,
+}
+
+pub struct Checks {
+    addresses: HashMap<AddressId, Address>,
+    due: BTreeSet<(Moment, AddressId)>,
+    queue: ProbeQueue,
+    running: HashMap<ProbeId, Running>,
+    deadlines: BTreeSet<(Moment, ProbeId)>,
+    issued: u64,
+    /// The pools in which an address's health, or its reason, has changed.
+    pub changed: BTreeSet<PoolId>,
+    /// That of the next snapshot.
+    pub version: Version,
+    effects: Vec<Effect>,
+}
+
+impl Checks {
+    pub fn new(slots: usize) -> Self {
+        Self {
+            addresses: HashMap::new(),
+            due: BTreeSet::new(),
+            queue: ProbeQueue::new(slots),
+            running: HashMap::new(),
+            deadlines: BTreeSet::new(),
+            issued: 0,
+            changed: BTreeSet::new(),
+            version: Version(1),
+            effects: Vec::new(),
+        }
+    }
+
+    pub fn add(
+        &mut self,
+        state: Arc<AddressState>,
+        upstream: Arc<UpstreamState>,
+        target: Target,
+        check: Arc<Check>,
+        now: Moment,
+    ) -> AddressId {
+        let (health, next_check) = match check.settings.check {
+            Some(_) => (Health::Pending, now),
+            None => (Health::Up, Moment::NEVER),
+        };
+        let id = state.id;
+        let address = Address {
+            state,
+            upstream,
+            target: Arc::new(target),
+            check,
+            tracker: HealthTracker::new(health, now),
+            ejected_at: Version::default(),
+            closed_at: Version::default(),
+            step: Step::Waiting(Moment::NEVER),
+            next_check,
+            extra: None,
+            extra_allowed: now,
+        };
+        self.addresses.insert(id, address);
+        self.schedule(id);
+        id
+    }
+
+    /// Follows a reload. The verdict stands, and so does the run towards `rise` or `fall`.
+    pub fn update(&mut self, id: AddressId, target: Target, check: Arc<Check>, now: Moment) {
+        let Some(address) = self.addresses.get_mut(&id) else {
+            return;
+        };
+        let differs = address.check.settings != check.settings && check.settings.check.is_some();
+        (address.target, address.check) = (Arc::new(target), check);
+        if !differs {
+            return;
+        }
+        if address.tracker.health != Health::Pending {
+            address.next_check = address.next_turn(now);
+        } else {
+            address.next_check = now;
+            self.cancel(id);
+        }
+        self.schedule(id);
+    }
+
+    pub fn remove(&mut self, id: AddressId) {
+        self.cancel(id);
+        if let Some(Step::Waiting(at)) = self.addresses.remove(&id).map(|address| address.step) {
+            self.due.remove(&(at, id));
+        }
+    }
+
+    /// Takes the verdict of another process, which has closed what its ejections called for.
+    pub fn restore(&mut self, id: AddressId, tracker: HealthTracker, failed: u32, now: Moment) {
+        let Some(address) = self.addresses.get_mut(&id) else {
+            return;
+        };
+        if address.check.settings.check.is_none() || tracker.health == Health::Pending {
+            return;
+        }
+        address.state.set_failed_connects(failed);
+        address.next_check = address.next_turn(now);
+        (address.tracker, address.closed_at) = (tracker, Version::default());
+        self.cancel(id);
+        self.schedule(id);
+    }
+
+    pub fn probed(&mut self, probe: ProbeId, verdict: Verdict, now: Moment) {
+        let Some(running) = self.finish(probe) else {
+            return;
+        };
+        if let (Verdict::Inconclusive(reason), Some(Address { target, .. })) =
+            (&verdict, self.addresses.get(&running.address))
+        {
+            self.effects.push(Effect::Log(Notice::CheckNotMade {
+                pool: target.pool.clone(),
+                upstream: target.upstream.clone(),
+                reason: reason.clone(),
+            }));
+        }
+        self.judge(running.address, |address| match verdict {
+            Verdict::Failed(reason) if running.confirms => {
+                (address.tracker).confirmed(reason.into(), &address.state, now);
+            }
+            _ if running.confirms => {}
+            verdict => address.checked(verdict, now),
+        });
+    }
+
+    pub fn client_failed(&mut self, id: AddressId, failure: ClientFailure, now: Moment) {
+        self.judge(id, |address| address.client_failed(failure, now));
+    }
+
+    /// Lets `learn` change an address's health, and sees to what follows from that.
+    fn judge(&mut self, id: AddressId, learn: impl FnOnce(&mut Address)) {
+        let Some(address) = self.addresses.get_mut(&id) else {
+            return;
+        };
+        let before = address.tracker.health.clone();
+        learn(address);
+        let after = &address.tracker.health;
+        if *after != before {
+            self.changed.insert(address.upstream.pool.id);
+            if before == Health::Up && after.is_down() {
+                address.ejected_at = self.version;
+                if address.check.close_when_down {
+                    address.closed_at = self.version;
+                }
+            }
+        }
+        self.schedule(id);
+    }
+
+    /// Starts the probes that are due, as far as there are slots.
+    pub fn poll(&mut self, now: Moment, effects: &mut Vec<Effect>) {
+        while let Some(&(_, probe)) = self.deadlines.first().filter(|(at, _)| *at <= now) {
+            self.effects.push(Effect::CancelProbe(probe));
+            self.probed(probe, Verdict::Inconclusive("it did not end".into()), now);
+        }
+        while let Some(&(at, id)) = self.due.first().filter(|(at, _)| *at <= now) {
+            self.due.remove(&(at, id));
+            if let Some(address) = self.addresses.get_mut(&id) {
+                address.step = Step::Queued;
+                let lane = Lane::new(address.upstream.pool.id, &address.tracker.health);
+                self.queue.push(lane, id);
+            }
+        }
+        while let Some((lane, id)) = self.queue.pop() {
+            if self.start(lane, id, now).is_none() {
+                self.queue.finish(lane);
+                self.schedule(id);
+            }
+        }
+        effects.append(&mut self.effects);
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        let due = self.due.first().map(|(at, _)| *at);
+        let lost = self.deadlines.first().map(|(at, _)| *at);
+        due.into_iter().chain(lost).min().unwrap_or(Moment::NEVER)
+    }
+
+    /// `None` if the address has left, or no longer needs the probe.
+    fn start(&mut self, lane: Lane, id: AddressId, now: Moment) -> Option<()> {
+        let address = self.addresses.get_mut(&id)?;
+        address.step = Step::Waiting(Moment::NEVER);
+        let kind = address.next_probe(now)?;
+        self.issued += 1;
+        let probe = ProbeId(self.issued);
+        address.step = Step::Running(probe);
+        let longest = address.check.settings.timeout * MOST_TIMEOUTS + LOST_AFTER;
+        let running = Running {
+            address: id,
+            lane,
+            confirms: matches!(kind, ProbeKind::Confirm(_)),
+            lost_at: now.plus(longest),
+        };
+        self.deadlines.insert((running.lost_at, probe));
+        self.running.insert(probe, running);
+        self.effects.push(Effect::Probe(Probe {
+            id: probe,
+            check: address.check.id,
+            target: address.target.clone(),
+            kind,
+        }));
+        Some(())
+    }
+
+    fn finish(&mut self, probe: ProbeId) -> Option<Running> {
+        let running = self.running.remove(&probe)?;
+        self.deadlines.remove(&(running.lost_at, probe));
+        self.queue.finish(running.lane);
+        if let Some(address) = self.addresses.get_mut(&running.address) {
+            address.step = Step::Waiting(Moment::NEVER);
+        }
+        Some(running)
+    }
+
+    fn cancel(&mut self, id: AddressId) {
+        if let Some(Step::Running(probe)) = self.addresses.get(&id).map(|address| address.step) {
+            self.finish(probe);
+            self.effects.push(Effect::CancelProbe(probe));
+        }
+    }
+
+    fn schedule(&mut self, id: AddressId) {
+        let Some(address) = self.addresses.get_mut(&id) else {
+            return;
+        };
+        let Step::Waiting(earlier) = address.step else {
+            return;
+        };
+        let extra = address.extra.map(|_| address.extra_allowed);
+        let at = address.next_check.min(extra.unwrap_or(Moment::NEVER));
+        address.step = Step::Waiting(at);
+        self.due.remove(&(earlier, id));
+        if at != Moment::NEVER {
+            self.due.insert((at, id));
+        }
+    }
+}
+
+impl std::ops::Index<AddressId> for Checks {
+    type Output = Address;
+
+    fn index(&self, id: AddressId) -> &Address {
+        &self.addresses[&id]
+    }
+}
+
+impl Address {
+    pub fn for_snapshot(&self) -> pool::Address {
+        pool::Address {
+            state: self.state.clone(),
+            health: self.tracker.health.clone(),
+            ejected_at: self.ejected_at,
+            closed_at: self.closed_at,
+        }
+    }
+
+    fn checks_other_port(&self) -> bool {
+        self.target
+            .health_port
+            .or(self.check.settings.port)
+            .is_some()
+    }
+
+    /// Each address has its own moment within the interval, whenever the process began or the
+    /// file was loaded. Multiples of the golden ratio spread any number of them evenly.
+    fn next_turn(&self, now: Moment) -> Moment {
+        let interval = Moment::millis(Some(self.check.settings.interval)).max(1);
+        let fraction = (self.state.id.0 as f64 * 0.618_033_988_749_895).fract();
+        let offset = (fraction * interval as f64) as u64;
+        now.plus_millis(interval - (now.0 + offset) % interval)
+    }
+
+    fn next_probe(&mut self, now: Moment) -> Option<ProbeKind> {
+        let extra = self.extra.take_if(|_| self.extra_allowed <= now);
+        if extra.is_some() {
+            self.extra_allowed = now.plus(self.check.settings.interval);
+        }
+        if extra == Some(Extra::Confirm) {
+            return self
+                .tracker
+                .confirmation(&self.state)
+                .map(ProbeKind::Confirm);
+        }
+        if self.next_check <= now {
+            self.next_check = self.next_turn(now);
+        } else if extra.is_none() {
+            return None;
+        }
+        Some(self.tracker.next_check(self.checks_other_port()))
+    }
+
+    fn checked(&mut self, verdict: Verdict, now: Moment) {
+        let (settings, counts) = (&self.check.settings, &self.upstream.counts);
+        let was_up = self.tracker.health == Health::Up;
+        match verdict {
+            Verdict::Passed | Verdict::Standby => {
+                counts.add(UpstreamCount::ChecksPassed, 1);
+                self.tracker.passed(settings, now);
+                // A check of another port says nothing of the one where clients fail.
+                if !was_up || !self.checks_other_port() {
+                    self.state.set_failed_connects(0);
+                }
+            }
+            Verdict::Failed(reason) => {
+                counts.add(UpstreamCount::ChecksFailed, 1);
+                let failed = self.state.failed_connects();
+                self.tracker.failed(reason.into(), failed, settings, now);
+            }
+            Verdict::Inconclusive(_) if self.tracker.health == Health::Pending => {
+                self.next_check = now.plus(FIRST_CHECK_RETRY);
+            }
+            Verdict::Inconclusive(_) => {}
+        }
+    }
+
+    fn client_failed(&mut self, failure: ClientFailure, now: Moment) {
+        if self.check.settings.check.is_none() || self.tracker.health != Health::Up {
+            return;
+        }
+        match failure {
+            ClientFailure::Connect(reason) => {
+                let (failed, settings) = (self.state.failed_connects(), &self.check.settings);
+                self.tracker.connect_failed(reason, failed, settings, now);
+                if self.extra_allowed <= now {
+                    self.extra.get_or_insert(Extra::Check);
+                }
+            }
+            ClientFailure::Early(failure) => {
+                self.tracker.failed_early(failure, &self.state, now);
+                self.extra = Some(Extra::Confirm);
+            }
+        }
+    }
+}

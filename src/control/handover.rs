@@ -1,0 +1,298 @@
+//! What the controller knows, as an upgrade hands it to the next process.
+//!
+//! Every later release must read these records as they are here. A new field needs a default.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::answer::Found;
+use super::checks::Checks;
+use super::health::HealthTracker;
+use super::lookups::Lookups;
+use super::pool::PoolControl;
+use super::pools::{Pools, likeliest};
+use super::probe::Target;
+use super::registry::Registry;
+use super::standing::Standing;
+use super::version::Upstream;
+use crate::pool::{Health, Moment, PoolId, Ramp, Version};
+use crate::ring::Weight;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct State {
+    /// Unix time at which the service started.
+    pub started_at: f64,
+    pub upgrades: u64,
+    pub reloads_applied: u64,
+    pub reloads_rejected: u64,
+    pub answers: Vec<AnswerRecord>,
+    pub pools: Vec<PoolRecord>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct AnswerRecord {
+    query: String,
+    discovers: bool,
+    found: Arc<[Found]>,
+    #[serde(default)]
+    found_as: Option<String>,
+    #[serde(default)]
+    failing: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct PoolRecord {
+    name: Arc<str>,
+    members: Vec<MemberRecord>,
+    drained: Vec<Arc<str>>,
+    /// For the first release, which looks for misplaced connections only when told to.
+    rebalance_owed: bool,
+    #[serde(default)]
+    down_since: Option<Moment>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct MemberRecord {
+    name: Arc<str>,
+    health: Health,
+    since: Moment,
+    ramp: Ramp,
+    #[serde(default)]
+    holds_keys: bool,
+    /// `None` from the first release, which knew health by name only.
+    #[serde(default)]
+    addresses: Option<Vec<AddressRecord>>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+struct AddressRecord {
+    address: String,
+    host: Option<Arc<str>>,
+    health_port: Option<u16>,
+    /// `None` where there are no checks.
+    check: Option<HealthTracker>,
+    failed_connects: u32,
+}
+
+/// For each name its last good answer, or the one in use where a layout refused a later one.
+pub fn answer_records(lookups: &Lookups, pools: &Pools) -> Vec<AnswerRecord> {
+    let refusing = pools.iter().filter(|pool| pool.refusal.is_some());
+    let in_use: HashMap<_, _> = refusing.flat_map(|pool| &pool.wanted().answers).collect();
+    let records = lookups.names().filter_map(|name| {
+        let answer = in_use.get(&name.query).copied().or(name.answer.as_ref());
+        Some(AnswerRecord {
+            query: name.query.to_string(),
+            discovers: name.query.discovers(),
+            found: answer?.clone().ok()?,
+            found_as: name.found_as.clone(),
+            failing: name.failing,
+        })
+    });
+    records.collect()
+}
+
+pub fn restore_answers(records: &[AnswerRecord], lookups: &mut Lookups) {
+    let records = records.iter().map(|r| ((r.query.clone(), r.discovers), r));
+    let records: HashMap<_, _> = records.collect();
+    for name in lookups.names_mut() {
+        if let Some(record) = records.get(&(name.query.to_string(), name.query.discovers())) {
+            name.answer = Some(Ok(record.found.clone()));
+            (name.found_as, name.failing) = (record.found_as.clone(), record.failing);
+        }
+    }
+}
+
+impl State {
+    /// Every address that its answers hold.
+    pub fn addresses(&self) -> impl Iterator<Item = std::net::SocketAddr> {
+        let found = self.answers.iter().flat_map(|answer| answer.found.iter());
+        found.flat_map(|found| found.addresses.iter().copied())
+    }
+}
+
+impl PoolRecord {
+    pub fn new(pool: &PoolControl, checks: &Checks) -> Self {
+        let address = |&id: &_| {
+            let address = &checks[id];
+            let is_checked = address.check.settings.check.is_some();
+            AddressRecord {
+                address: address.target.endpoint.to_string(),
+                host: address.target.host.clone(),
+                health_port: address.target.health_port,
+                check: is_checked.then(|| address.tracker.clone()),
+                failed_connects: address.state.failed_connects(),
+            }
+        };
+        let member = |upstream: &Upstream| {
+            let standing = pool.standings.last.get(&upstream.state.id)?;
+            Some(MemberRecord {
+                name: upstream.listed.name.clone(),
+                health: standing.health.clone(),
+                since: standing.since,
+                ramp: standing.ramp,
+                holds_keys: standing.holds_keys,
+                addresses: Some(upstream.addresses.iter().map(address).collect()),
+            })
+        };
+        let all = pool.versions().flat_map(|version| &version.upstreams);
+        let drained = all.filter(|u| pool.standings.drained.contains(&u.state.id));
+        let drained: BTreeSet<_> = drained.map(|u| u.listed.name.clone()).collect();
+        Self {
+            name: pool.state.name.get(),
+            members: pool.serving.upstreams.iter().filter_map(member).collect(),
+            drained: drained.into_iter().collect(),
+            rebalance_owed: pool.built.as_ref().is_some_and(|pool| pool.is_ramping()),
+            down_since: pool.standings.down_since,
+        }
+    }
+
+    /// The record of each member of `pool`: the one of its name, or else one that has left the
+    /// pool and had the same addresses, which makes it a rename.
+    fn members_of(&self, pool: &PoolControl) -> Vec<Option<&MemberRecord>> {
+        let upstreams = &pool.serving.upstreams;
+        let mut leaving: HashMap<_, _> = self.members.iter().map(|m| (&m.name, m)).collect();
+        let by_name = upstreams.iter().map(|u| leaving.remove(&u.listed.name));
+        let mut records: Vec<_> = by_name.collect();
+        let leaving = self
+            .members
+            .iter()
+            .filter(|m| leaving.contains_key(&m.name));
+        let mut by_place: HashMap<_, _> = leaving.map(|m| (m.places(), m)).collect();
+        for (upstream, record) in upstreams.iter().zip(&mut records) {
+            if record.is_none() && !upstream.addresses.is_empty() {
+                *record = by_place.remove(&places(upstream));
+            }
+        }
+        records
+    }
+
+    fn restore(
+        &self,
+        pool: &mut PoolControl,
+        checks: &mut Checks,
+        registry: &mut Registry,
+        now: Moment,
+    ) {
+        registry.note_pool(&self.name, &pool.state);
+        let records = self.members_of(pool);
+        let drained: HashSet<_> = self.drained.iter().collect();
+        let (standings, mut pending) = (&mut pool.standings, HashSet::new());
+        (standings.serving_tier, standings.down_since) = (None, self.down_since);
+        for (upstream, record) in pool.serving.upstreams.iter().zip(records) {
+            let (id, listed) = (upstream.state.id, &upstream.listed);
+            let is_drained = drained.contains(record.map_or(&listed.name, |record| &record.name));
+            if is_drained {
+                standings.drained.insert(id);
+            }
+            let Some(record) = record else {
+                standings.last.remove(&id);
+                continue;
+            };
+            registry.note_upstream(&record.name, &upstream.state);
+            for &address in &upstream.addresses {
+                match record.verdict(&checks[address].target) {
+                    Some((tracker, _)) if tracker.health == Health::Pending => {
+                        pending.insert(address);
+                    }
+                    Some((tracker, failed)) => checks.restore(address, tracker, failed, now),
+                    None => {}
+                }
+            }
+            let serving =
+                record.health == Health::Up && !is_drained && listed.weight > Weight::ZERO;
+            if serving {
+                let best = standings
+                    .serving_tier
+                    .into_iter()
+                    .chain([listed.tier])
+                    .min();
+                standings.serving_tier = best;
+            }
+            standings.last.insert(id, record.standing(serving));
+        }
+        // The old process did not wait for these any longer, so neither does this one.
+        if let Some(warm_up) = &mut pool.warm_up {
+            warm_up.addresses.retain(|id| !pending.contains(id));
+        }
+    }
+}
+
+/// Gives each pool what the old process knew of it, under its name or the one that it had.
+pub fn restore_pools(
+    records: &[PoolRecord],
+    pools: &mut Pools,
+    checks: &mut Checks,
+    registry: &mut Registry,
+    now: Moment,
+) {
+    let mut leaving: HashMap<_, _> = records.iter().map(|r| &r.name).zip(0..).collect();
+    let by_name = |pool: &PoolControl| (pool.state.id, leaving.remove(&pool.state.name.get()));
+    let found: Vec<(PoolId, Option<usize>)> = pools.iter().map(by_name).collect();
+    let mut by_place = HashMap::<_, Vec<_>>::new();
+    for index in leaving.into_values() {
+        for place in records[index].members.iter().flat_map(MemberRecord::places) {
+            by_place.entry(place).or_default().push(index);
+        }
+    }
+    let mut taken = BTreeSet::new();
+    for (id, index) in found {
+        let Some(pool) = pools.touch(id) else {
+            continue;
+        };
+        let index = index.or_else(|| {
+            let places = pool.serving.upstreams.iter().flat_map(places);
+            let shared = places.filter_map(|place| by_place.get(&place).cloned());
+            likeliest(shared.flatten(), &mut taken)
+        });
+        if let Some(index) = index {
+            records[index].restore(pool, checks, registry, now);
+        }
+    }
+}
+
+fn places(upstream: &Upstream) -> Vec<String> {
+    upstream
+        .listed
+        .endpoints()
+        .iter()
+        .map(ToString::to_string)
+        .collect()
+}
+
+impl MemberRecord {
+    /// Without addresses on record, an upstream's name is the best guess at its address.
+    fn places(&self) -> Vec<String> {
+        match &self.addresses {
+            Some(addresses) => addresses.iter().map(|a| a.address.clone()).collect(),
+            None => vec![self.name.to_string()],
+        }
+    }
+
+    /// What is known of one address, with the count of its failed connects.
+    fn verdict(&self, target: &Target) -> Option<(HealthTracker, u32)> {
+        let address = target.endpoint.to_string();
+        let Some(addresses) = &self.addresses else {
+            // "Up" may have been said of another address, so that one gets a first check.
+            let holds = self.health != Health::Up || *self.name == address;
+            return holds.then(|| (HealthTracker::new(self.health.clone(), self.since), 0));
+        };
+        let record = addresses.iter().find(|record| {
+            (&record.address, &record.host, record.health_port)
+                == (&address, &target.host, target.health_port)
+        })?;
+        Some((record.check.clone()?, record.failed_connects))
+    }
+
+    fn standing(&self, serving: bool) -> Standing {
+        Standing {
+            health: self.health.clone(),
+            since: self.since,
+            ramp: self.ramp,
+            serving,
+            holds_keys: self.holds_keys,
+            serving_from: Version::default(),
+        }
+    }
+}

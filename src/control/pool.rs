@@ -1,0 +1,355 @@
+//! One pool: the version that serves, and the one that is being warmed to replace it.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::checks::{Check, Checks};
+use super::event::{DrainChange, Effect, Notice};
+use super::lookups::Lookups;
+use super::members::{self, Answers, Listing};
+use super::registry::Registry;
+use super::standing::Standings;
+use super::version::{PoolVersion, Settings};
+use crate::config::{self, Query};
+use crate::pool::{AddressId, Health, LoadId, Moment, Pool, PoolSpec, PoolState};
+use crate::ring::Weight;
+
+/// Lets the verdict of a check that times out arrive before the wait for it ends.
+const VERDICT_GRACE: Duration = Duration::from_millis(100);
+/// What a warm-up allows for look-ups: as long as a name server is waited for.
+const LOOKUP_WAIT: Duration = Duration::from_secs(2);
+/// However long a check may take, a reload or an upgrade waits no longer than this.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
+/// Steps of a slow start.
+const RAMP_STEPS: u32 = 50;
+const RAMP_STEP_BOUNDS: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
+
+/// What all pools share.
+pub struct Context<'a> {
+    pub checks: &'a mut Checks,
+    pub lookups: &'a Lookups,
+    pub registry: &'a mut Registry,
+    pub effects: &'a mut Vec<Effect>,
+    /// Nothing serves yet, in this process or another.
+    pub starting: bool,
+    pub now: Moment,
+}
+
+pub struct PoolControl {
+    pub state: Arc<PoolState>,
+    pub serving: PoolVersion,
+    pub next: Option<PoolVersion>,
+    pub standings: Standings,
+    pub warm_up: Option<WarmUp>,
+    /// As in the latest snapshot.
+    pub built: Option<Arc<Pool>>,
+    /// It is in no earlier file, and has not been warmed yet.
+    is_new: bool,
+    /// Why the latest discovered members are not in use.
+    pub refusal: Option<String>,
+    /// DNS has news for it.
+    pub relist: bool,
+}
+
+/// The wait for the first checks and look-ups of what has changed.
+pub struct WarmUp {
+    pub addresses: Vec<AddressId>,
+    pub names: Vec<Query>,
+    until: Moment,
+    /// A change of the file waits for it, and not only one in DNS.
+    pub for_load: bool,
+}
+
+impl PoolControl {
+    pub fn new(
+        state: Arc<PoolState>,
+        config: Arc<config::Pool>,
+        check: Arc<Check>,
+        context: &mut Context,
+    ) -> Self {
+        let settings = Settings {
+            first_load: check.id.load,
+            config,
+            check,
+        };
+        let mut pool = Self {
+            state,
+            serving: PoolVersion {
+                settings: settings.clone(),
+                upstreams: Vec::new(),
+                answers: Answers::new(),
+                undiscovered: Vec::new(),
+            },
+            next: None,
+            standings: Standings::default(),
+            warm_up: None,
+            built: None,
+            is_new: true,
+            refusal: None,
+            relist: false,
+        };
+        pool.stage(settings, true, context);
+        pool.swap(context);
+        pool
+    }
+
+    /// The latest version.
+    pub fn wanted(&self) -> &PoolVersion {
+        self.next.as_ref().unwrap_or(&self.serving)
+    }
+
+    pub fn versions(&self) -> impl Iterator<Item = &PoolVersion> {
+        [&self.serving].into_iter().chain(&self.next)
+    }
+
+    pub fn load(&mut self, config: Arc<config::Pool>, check: Arc<Check>, context: &mut Context) {
+        let same = self.versions().find(|v| v.settings.config == config);
+        let changed = self.wanted().settings.config != config;
+        let settings = Settings {
+            first_load: same.map_or(check.id.load, |same| same.settings.first_load),
+            config,
+            check,
+        };
+        self.stage(settings, changed, context);
+    }
+
+    /// It has left the file, and only serves on until what replaces it is warm.
+    pub fn retire(&mut self, context: &mut Context) {
+        (self.warm_up, self.relist) = (None, false);
+        let dropped = self.next.take();
+        self.release(dropped, context);
+    }
+
+    pub fn remove(mut self, checks: &mut Checks) {
+        let next = self.next.take();
+        for id in [self.serving]
+            .iter()
+            .chain(&next)
+            .flat_map(|v| v.addresses())
+        {
+            checks.remove(id);
+        }
+    }
+
+    /// Makes the next version, and begins to warm what is new in it.
+    fn stage(&mut self, settings: Settings, file_changed: bool, context: &mut Context) {
+        let listing = self.list(&settings.config, context);
+        let earlier: Vec<_> = self.versions().collect();
+        let shared = (&mut *context.checks, &mut *context.registry);
+        let next = PoolVersion::new(
+            settings,
+            listing,
+            &self.state,
+            &earlier,
+            shared,
+            context.now,
+        );
+        self.warm_up = self.plan_warm_up(&next, file_changed, context);
+        let dropped = self.next.replace(next);
+        self.release(dropped, context);
+    }
+
+    fn list(&mut self, config: &config::Pool, context: &mut Context) -> Listing {
+        let listed = members::list(config, context.lookups, &self.wanted().answers);
+        let listing = listed.unwrap_or_else(|reason| {
+            let failed = |query: &Query| (query.clone(), Err(reason.as_str().into()));
+            let answers = members::queries(config).map(failed).collect();
+            Listing {
+                refusal: Some(reason),
+                ..Listing::new(config, answers, &context.lookups.own)
+            }
+        });
+        if let Some(reason) = listing
+            .refusal
+            .clone()
+            .filter(|_| self.refusal != listing.refusal)
+        {
+            let pool = self.state.name.get();
+            let notice = Notice::MembersRejected { pool, reason };
+            context.effects.push(Effect::Log(notice));
+        }
+        self.refusal = listing.refusal.clone();
+        listing
+    }
+
+    fn plan_warm_up(&self, next: &PoolVersion, changed: bool, context: &Context) -> Option<WarmUp> {
+        let current = self.warm_up.as_ref();
+        let mut awaited: HashSet<_> = current.iter().flat_map(|w| w.addresses.clone()).collect();
+        let mut asked: HashSet<_> = current.iter().flat_map(|w| &w.names).collect();
+        // A reweight does not wait for what DNS has brought.
+        if changed && current.is_some_and(|warm_up| !warm_up.for_load) {
+            (awaited, asked) = Default::default();
+        }
+        let known: HashSet<_> = self.versions().flat_map(PoolVersion::addresses).collect();
+        let unresolved: HashSet<_> = self.versions().flat_map(PoolVersion::unresolved).collect();
+
+        let weighted = next
+            .upstreams
+            .iter()
+            .filter(|u| u.listed.weight > Weight::ZERO);
+        let addresses: Vec<_> = weighted
+            .flat_map(|upstream| upstream.addresses.iter().copied())
+            .filter(|id| !known.contains(id) || awaited.contains(id))
+            .filter(|&id| context.checks[id].tracker.health == Health::Pending)
+            .collect();
+        let names = next.unresolved();
+        let names: Vec<_> = names
+            .filter(|name| !unresolved.contains(name) || asked.contains(name))
+            .cloned()
+            .collect();
+        if addresses.is_empty() && names.is_empty() {
+            return None;
+        }
+
+        let check = next.settings.check.settings.timeout + VERDICT_GRACE;
+        let wait = match names.is_empty() {
+            _ if context.starting => check,
+            true => check.min(LONGEST_WAIT),
+            false => (check + LOOKUP_WAIT).min(LONGEST_WAIT),
+        };
+        let has_more = addresses.iter().any(|id| !awaited.contains(id))
+            || names.iter().any(|name| !asked.contains(name));
+        // Only the operator extends the wait. Answers that keep changing would never let it end.
+        let until = match current {
+            Some(current) if !(changed && has_more) => current.until.min(context.now.plus(wait)),
+            _ => context.now.plus(wait),
+        };
+        Some(WarmUp {
+            addresses,
+            names,
+            until,
+            for_load: changed || current.is_some_and(|warm_up| warm_up.for_load),
+        })
+    }
+
+    fn swap(&mut self, context: &mut Context) {
+        let Some(next) = self.next.take() else {
+            return;
+        };
+        for upstream in &next.upstreams {
+            let name = &upstream.listed.name;
+            if upstream.state.name.get() != *name {
+                upstream.state.name.set(name.clone());
+                context.registry.note_upstream(name, &upstream.state);
+            }
+        }
+        let replaced = std::mem::replace(&mut self.serving, next);
+        self.release(Some(replaced), context);
+    }
+
+    /// Forgets the addresses and drains that only `dropped` had.
+    fn release(&mut self, dropped: Option<PoolVersion>, context: &mut Context) {
+        let Some(dropped) = dropped else {
+            return;
+        };
+        let kept: HashSet<_> = self.versions().flat_map(PoolVersion::addresses).collect();
+        for id in dropped.addresses().filter(|id| !kept.contains(id)) {
+            context.checks.remove(id);
+        }
+        if self.standings.drained.is_empty() {
+            return;
+        }
+        let upstreams = self.versions().flat_map(|version| &version.upstreams);
+        let kept: HashSet<_> = upstreams.map(|upstream| upstream.state.id).collect();
+        for upstream in dropped.upstreams {
+            let id = upstream.state.id;
+            if !kept.contains(&id) && self.standings.drained.remove(&id) {
+                context.effects.push(Effect::Log(Notice::Drain {
+                    pool: self.state.name.get(),
+                    upstream: upstream.listed.name,
+                    change: DrainChange::Ended,
+                }));
+            }
+        }
+    }
+
+    /// Returns whether that was a change, or `None` if there is no such upstream.
+    pub fn set_drained(&mut self, name: &str, drained: bool) -> Option<bool> {
+        let mut upstreams = self.versions().flat_map(|version| &version.upstreams);
+        let id = upstreams.find(|u| &*u.listed.name == name)?.state.id;
+        drop(upstreams);
+        Some(match drained {
+            true => self.standings.drained.insert(id),
+            false => self.standings.drained.remove(&id),
+        })
+    }
+
+    /// Takes the steps that are due, and builds the pool anew. Returns whether it has just been
+    /// warmed for the first time.
+    pub fn update(&mut self, context: &mut Context) -> bool {
+        if std::mem::take(&mut self.relist) {
+            self.stage(self.wanted().settings.clone(), false, context);
+        }
+        self.warm_up.take_if(|warm_up| warm_up.is_over(context));
+        let warmed = self.is_new && self.warm_up.is_none();
+        self.is_new &= !warmed;
+        // Members that cannot serve are not worth keeping, and clients can wait for the new ones.
+        if self.is_new || self.warm_up.is_none() || !self.has_primary(context.checks) {
+            self.swap(context);
+        }
+        self.build(context);
+        warmed
+    }
+
+    fn has_primary(&self, checks: &Checks) -> bool {
+        self.serving.upstreams.iter().any(|upstream| {
+            let (listed, id) = (&upstream.listed, upstream.state.id);
+            let enabled = listed.weight > Weight::ZERO && !self.standings.drained.contains(&id);
+            enabled && !listed.tier.backup && upstream.health(checks) == Health::Up
+        })
+    }
+
+    fn build(&mut self, context: &mut Context) {
+        let (checks, now) = (&*context.checks, context.now);
+        let (members, discovery) = self.standings.advance(&self.serving, checks, now);
+        let Settings {
+            config, first_load, ..
+        } = &self.serving.settings;
+        let next_load = self.next.as_ref().map(|next| next.settings.first_load);
+        let next_load = next_load.filter(|load| load != first_load);
+        let spec = PoolSpec {
+            name: self.state.name.get(),
+            state: self.state.clone(),
+            version: checks.version,
+            built_at: now,
+            policy: config.policy,
+            check_timeout: config.health.check.as_ref().map(|_| config.health.timeout),
+            members,
+            discovery,
+            loads: *first_load..next_load.unwrap_or(LoadId::LAST),
+            warming: self.is_new,
+            down_since: self.standings.down_since,
+        };
+        match Pool::new(spec, self.built.as_deref()) {
+            Ok(pool) => self.built = Some(Arc::new(pool)),
+            Err(error) => context.effects.push(Effect::Log(Notice::MembersRejected {
+                pool: self.state.name.get(),
+                reason: error.to_string(),
+            })),
+        }
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        let ramping = self.built.as_ref().filter(|pool| pool.is_ramping());
+        let ramp_step = ramping.and_then(|pool| {
+            let (step, (shortest, longest)) =
+                (pool.policy.slow_start? / RAMP_STEPS, RAMP_STEP_BOUNDS);
+            Some(pool.built_at.plus(step.clamp(shortest, longest)))
+        });
+        let warm = self.warm_up.as_ref().map(|warm_up| warm_up.until);
+        ramp_step
+            .into_iter()
+            .chain(warm)
+            .min()
+            .unwrap_or(Moment::NEVER)
+    }
+}
+
+impl WarmUp {
+    fn is_over(&mut self, context: &Context) -> bool {
+        let is_pending = |id: &AddressId| context.checks[*id].tracker.health == Health::Pending;
+        self.addresses.retain(is_pending);
+        (self.addresses.is_empty() && self.names.is_empty()) || self.until <= context.now
+    }
+}

@@ -1,0 +1,283 @@
+//! All pools: which one a pool in a new file continues, and which of them have work to do.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::sync::Arc;
+
+use super::checks::{Check, Checks};
+use super::event::{Declined, DrainChange, Effect, Notice, Unusable};
+use super::lookups::Lookups;
+use super::members::{self, Answers};
+use super::pool::{Context, PoolControl};
+use super::probe::CheckId;
+use super::registry::Registry;
+use crate::config::{self, Config, Query, Target};
+use crate::pool::{LoadId, Moment, Pool, PoolId};
+
+#[derive(Default)]
+pub struct Pools {
+    pools: BTreeMap<PoolId, PoolControl>,
+    /// Those that have left the file, but serve until the reload is in effect.
+    retired: BTreeSet<PoolId>,
+    /// Those that a reload waits for.
+    warming: BTreeSet<PoolId>,
+    /// Those to update at the next poll.
+    stale: BTreeSet<PoolId>,
+    timers: BTreeSet<(Moment, PoolId)>,
+    wake_at: HashMap<PoolId, Moment>,
+}
+
+/// A pool that was built anew.
+pub struct Change {
+    pub before: Option<Arc<Pool>>,
+    pub after: Arc<Pool>,
+    /// It is new, and has just been warmed.
+    pub warmed: bool,
+}
+
+impl Pools {
+    /// For each pool of `config`, the running pool that it continues: the one of its name, or else
+    /// one that leaves the file and shares an upstream with it, which makes it a rename.
+    pub fn continued_by(&self, config: &Config, registry: &Registry) -> Vec<Option<PoolId>> {
+        let names = self.pools.iter().map(|(id, p)| (p.state.name.get(), *id));
+        let mut leaving: BTreeMap<_, _> = names.collect();
+        let by_name = |pool: &config::Pool| leaving.remove(&*pool.name);
+        let mut continued: Vec<_> = config.pools.iter().map(by_name).collect();
+
+        let mut places = HashMap::new();
+        for id in leaving.into_values() {
+            let upstreams = &self.pools[&id].wanted().settings.config.upstreams;
+            for upstream in upstreams {
+                let pools: &mut Vec<_> = places.entry(place(&upstream.target)).or_default();
+                pools.push(id);
+            }
+        }
+        let mut taken = BTreeSet::new();
+        for (pool, continued) in config.pools.iter().zip(&mut continued) {
+            if continued.is_none() && registry.busy_pool(&pool.name).is_none() {
+                let shared = pool
+                    .upstreams
+                    .iter()
+                    .filter_map(|u| places.get(&place(&u.target)));
+                *continued = likeliest(shared.flatten().copied(), &mut taken);
+            }
+        }
+        continued
+    }
+
+    /// Refuses a file whose layout cannot hold the members that discovery has brought.
+    pub fn check(
+        &self,
+        config: &Config,
+        lookups: &Lookups,
+        registry: &Registry,
+    ) -> Result<(), Unusable> {
+        let none = Answers::new();
+        let continued = self.continued_by(config, registry);
+        for (pool, id) in config.pools.iter().zip(continued) {
+            let accepted = id.map_or(&none, |id| &self.pools[&id].wanted().answers);
+            if members::queries(pool).any(Query::discovers) {
+                members::list(pool, lookups, accepted)
+                    .map_err(|reason| Unusable::in_pool(&pool.name, "upstreams", reason))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the id of each pool of `config`.
+    pub fn load(&mut self, config: &Config, load: LoadId, context: &mut Context) -> Vec<PoolId> {
+        let continued = self.continued_by(config, context.registry);
+        let mut ids = Vec::with_capacity(continued.len());
+        for (index, (pool, id)) in config.pools.iter().zip(continued).enumerate() {
+            let check = Arc::new(Check {
+                id: CheckId { load, pool: index },
+                settings: pool.health.clone(),
+                close_when_down: pool.policy.close_when_down,
+            });
+            let (name, config) = (pool.name.as_str(), Arc::new(pool.clone()));
+            if let Some(running) = id.and_then(|id| self.pools.get_mut(&id)) {
+                running.state.name.set(name.into());
+                context.registry.note_pool(name, &running.state);
+                running.load(config, check, context);
+                ids.push(running.state.id);
+            } else {
+                let busy = context.registry.busy_pool(name);
+                let state = busy.unwrap_or_else(|| context.registry.new_pool(name));
+                ids.push(state.id);
+                self.pools
+                    .insert(state.id, PoolControl::new(state, config, check, context));
+            }
+        }
+        self.retired = self.pools.keys().copied().collect();
+        self.stale.extend(&self.retired);
+        for id in &ids {
+            self.retired.remove(id);
+        }
+        for (_, pool) in self
+            .pools
+            .iter_mut()
+            .filter(|(id, _)| self.retired.contains(id))
+        {
+            pool.retire(context);
+        }
+        ids
+    }
+
+    /// Returns whether there were any.
+    pub fn remove_retired(&mut self, checks: &mut Checks) -> bool {
+        let retired = std::mem::take(&mut self.retired);
+        for &id in &retired {
+            self.set_timer(id, Moment::NEVER);
+            if let Some(pool) = self.pools.remove(&id) {
+                pool.remove(checks);
+            }
+        }
+        !retired.is_empty()
+    }
+
+    pub fn is_warming(&self) -> bool {
+        !self.warming.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &PoolControl> {
+        self.pools.values()
+    }
+
+    pub fn get(&self, id: PoolId) -> Option<&PoolControl> {
+        self.pools.get(&id)
+    }
+
+    /// It will be updated at the next poll.
+    pub fn touch(&mut self, id: PoolId) -> Option<&mut PoolControl> {
+        self.stale.insert(id);
+        self.pools.get_mut(&id)
+    }
+
+    pub fn note_answer(&mut self, id: PoolId) {
+        if !self.retired.contains(&id)
+            && let Some(pool) = self.touch(id)
+        {
+            pool.relist = true;
+        }
+    }
+
+    /// The names that any version of a pool has, each with that pool.
+    pub fn queries(&self) -> impl Iterator<Item = (&Query, PoolId)> {
+        self.pools.iter().flat_map(|(id, pool)| {
+            let configs = pool.versions().map(|version| &*version.settings.config);
+            configs.flat_map(members::queries).map(|query| (query, *id))
+        })
+    }
+
+    /// Returns the names of the pools that have the upstream.
+    pub fn set_drained(
+        &mut self,
+        pool: Option<&str>,
+        upstream: &str,
+        drained: bool,
+        effects: &mut Vec<Effect>,
+    ) -> Result<Vec<String>, Declined> {
+        let names = self.pools.iter().map(|(id, p)| (p.state.name.get(), *id));
+        let mut pools: Vec<_> = names.collect();
+        pools.sort();
+        if let Some(wanted) = pool {
+            let found = pools.iter().find(|(name, _)| &**name == wanted).cloned();
+            let names = pools.iter().map(|(name, _)| &**name);
+            pools = vec![found.ok_or_else(|| Declined::unknown("pool", wanted, names))?];
+        }
+        let mut found = Vec::new();
+        for (name, id) in &pools {
+            let control = self.pools.get_mut(id);
+            let Some(changed) = control.and_then(|pool| pool.set_drained(upstream, drained)) else {
+                continue;
+            };
+            found.push(name.to_string());
+            if changed {
+                self.stale.insert(*id);
+                effects.push(Effect::Log(Notice::Drain {
+                    pool: name.clone(),
+                    upstream: upstream.into(),
+                    change: match drained {
+                        true => DrainChange::Drained,
+                        false => DrainChange::Enabled,
+                    },
+                }));
+            }
+        }
+        if found.is_empty() {
+            let upstreams = pools
+                .iter()
+                .flat_map(|(_, id)| &self.pools[id].serving.upstreams);
+            let names = upstreams.map(|upstream| &*upstream.listed.name);
+            return Err(Declined::unknown("upstream", upstream, names));
+        }
+        Ok(found)
+    }
+
+    /// Updates the pools that have news or a step due.
+    pub fn update(&mut self, context: &mut Context) -> Vec<Change> {
+        let mut stale = std::mem::take(&mut self.stale);
+        stale.append(&mut context.checks.changed);
+        let due = self.timers.iter().take_while(|(at, _)| *at <= context.now);
+        stale.extend(due.map(|(_, id)| *id));
+
+        let mut changes = Vec::new();
+        for id in stale {
+            let Some(pool) = self.pools.get_mut(&id) else {
+                continue;
+            };
+            let before = pool.built.clone();
+            let warmed = pool.update(context);
+            changes.extend(pool.built.clone().map(|after| Change {
+                before,
+                after,
+                warmed,
+            }));
+            match pool
+                .warm_up
+                .as_ref()
+                .is_some_and(|warm_up| warm_up.for_load)
+            {
+                true => self.warming.insert(id),
+                false => self.warming.remove(&id),
+            };
+            let wake_at = pool.wake_at();
+            self.set_timer(id, wake_at);
+        }
+        changes
+    }
+
+    fn set_timer(&mut self, id: PoolId, at: Moment) {
+        if let Some(earlier) = self.wake_at.remove(&id) {
+            self.timers.remove(&(earlier, id));
+        }
+        if at != Moment::NEVER {
+            self.wake_at.insert(id, at);
+            self.timers.insert((at, id));
+        }
+    }
+
+    pub fn wake_at(&self) -> Moment {
+        self.timers.first().map_or(Moment::NEVER, |(at, _)| *at)
+    }
+}
+
+/// The candidate that is named most often and not `taken` yet, which it then is.
+pub fn likeliest<T: Copy + Ord>(
+    candidates: impl Iterator<Item = T>,
+    taken: &mut BTreeSet<T>,
+) -> Option<T> {
+    let mut votes = BTreeMap::<T, usize>::new();
+    for candidate in candidates.filter(|candidate| !taken.contains(candidate)) {
+        *votes.entry(candidate).or_default() += 1;
+    }
+    let (winner, _) = votes.into_iter().max_by_key(|(_, votes)| *votes)?;
+    taken.insert(winner);
+    Some(winner)
+}
+
+fn place(target: &Target) -> Result<&config::Endpoint, &Query> {
+    match target {
+        Target::Fixed(endpoint) => Ok(endpoint),
+        Target::Lookup(query) => Err(query),
+    }
+}

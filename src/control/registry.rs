@@ -1,0 +1,114 @@
+//! Finds the counts of a listener, pool or upstream by its name.
+//!
+//! One that leaves the file keeps its counts for as long as a connection holds them, so that they
+//! are still true if it comes back.
+
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::sync::{Arc, Weak};
+
+use crate::config::Endpoint;
+use crate::pool::{
+    AddressId, AddressState, Gate, ListenerId, ListenerState, PoolId, PoolState, UpstreamId,
+    UpstreamState,
+};
+
+pub struct Registry {
+    listeners: Index<String, ListenerState>,
+    pools: Index<Arc<str>, PoolState>,
+    upstreams: Index<(PoolId, Arc<str>), UpstreamState>,
+    /// Counts every accepted connection.
+    pub process: Arc<Gate>,
+    workers: usize,
+    issued: u64,
+}
+
+struct Index<K, T>(HashMap<K, Weak<T>>);
+
+impl<K: Hash + Eq, T> Index<K, T> {
+    fn get(&self, key: &K) -> Option<Arc<T>> {
+        self.0.get(key)?.upgrade()
+    }
+
+    fn insert(&mut self, key: K, state: &Arc<T>) {
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|_, state| state.strong_count() > 0);
+        }
+        self.0.insert(key, Arc::downgrade(state));
+    }
+}
+
+impl Registry {
+    pub fn new(process: Arc<Gate>, workers: usize) -> Self {
+        Self {
+            listeners: Index(HashMap::new()),
+            pools: Index(HashMap::new()),
+            upstreams: Index(HashMap::new()),
+            process,
+            workers,
+            issued: 0,
+        }
+    }
+
+    fn next_id(&mut self) -> u64 {
+        self.issued += 1;
+        self.issued
+    }
+
+    pub fn listener(&mut self, address: String) -> Arc<ListenerState> {
+        self.listeners.get(&address).unwrap_or_else(|| {
+            let (id, process) = (ListenerId(self.next_id()), self.process.clone());
+            let state = ListenerState::new(id, address.clone(), process, self.workers);
+            self.listeners.insert(address, &state);
+            state
+        })
+    }
+
+    /// The pool that has this name, or had it before a rename.
+    pub fn find_pool(&self, name: &str) -> Option<Arc<PoolState>> {
+        self.pools.get(&name.into())
+    }
+
+    /// The pool that had this name last, if it still has connections.
+    pub fn busy_pool(&self, name: &str) -> Option<Arc<PoolState>> {
+        let is_busy = |state: &Arc<PoolState>| state.gate.open() + state.gate.waiting() > 0;
+        let found = self.find_pool(name).filter(is_busy);
+        found.filter(|state| &*state.name.get() == name)
+    }
+
+    pub fn new_pool(&mut self, name: &str) -> Arc<PoolState> {
+        let state = PoolState::new(PoolId(self.next_id()), name.into());
+        self.note_pool(name, &state);
+        state
+    }
+
+    pub fn note_pool(&mut self, name: &str, state: &Arc<PoolState>) {
+        self.pools.insert(name.into(), state);
+    }
+
+    /// The upstream that has this name, or had it before a rename.
+    pub fn find_upstream(&self, pool: PoolId, name: &Arc<str>) -> Option<Arc<UpstreamState>> {
+        self.upstreams.get(&(pool, name.clone()))
+    }
+
+    /// The upstream that had this name last, if it still has connections.
+    pub fn busy_upstream(&self, pool: PoolId, name: &Arc<str>) -> Option<Arc<UpstreamState>> {
+        let found = self.find_upstream(pool, name);
+        found.filter(|state| state.gate.open() > 0 && state.name.get() == *name)
+    }
+
+    pub fn new_upstream(&mut self, pool: &Arc<PoolState>, name: &Arc<str>) -> Arc<UpstreamState> {
+        let id = UpstreamId(self.next_id() as u32);
+        let state = UpstreamState::new(id, name.clone(), pool.clone());
+        self.note_upstream(name, &state);
+        state
+    }
+
+    pub fn note_upstream(&mut self, name: &Arc<str>, state: &Arc<UpstreamState>) {
+        self.upstreams.insert((state.pool.id, name.clone()), state);
+    }
+
+    pub fn new_address(&mut self, endpoint: Endpoint) -> Arc<AddressState> {
+        AddressState::new(AddressId(self.next_id()), endpoint)
+    }
+}

@@ -1,0 +1,158 @@
+//! Who accepts on the listening sockets: the workers, and the admin servers.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
+use std::os::unix::net::UnixListener;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use socket2::Socket;
+use tokio_util::task::AbortOnDropHandle;
+use tracing::{error, info};
+
+use super::event_log::EventLog;
+use super::handle::Handle;
+use super::inputs::Inputs;
+use super::options::AdminServers;
+use super::sockets::{Bound, Sockets};
+use crate::pool::ListenerId;
+use crate::proxy::{Command, Shared, WorkerDied};
+use crate::upgrade::format::Role;
+
+pub struct ControlSocket {
+    pub listener: UnixListener,
+    pub path: PathBuf,
+}
+
+/// Listeners are known by their addresses as bound.
+pub struct Listeners {
+    pub sockets: Sockets,
+    pub control_socket: ControlSocket,
+    shared: Arc<Shared>,
+    servers: AdminServers,
+    /// Those that the log has announced.
+    announced: HashSet<(Role, String)>,
+    accepting: HashMap<String, ListenerId>,
+    command_server: Option<AbortOnDropHandle<()>>,
+    http_servers: HashMap<String, Vec<AbortOnDropHandle<()>>>,
+}
+
+impl Listeners {
+    pub fn new(
+        sockets: Sockets,
+        control_socket: ControlSocket,
+        shared: Arc<Shared>,
+        servers: AdminServers,
+    ) -> Self {
+        Self {
+            sockets,
+            control_socket,
+            shared,
+            servers,
+            announced: HashSet::new(),
+            accepting: HashMap::new(),
+            command_server: None,
+            http_servers: HashMap::new(),
+        }
+    }
+
+    /// Makes `bound` the listeners, and closes the others. Call it while the old snapshot stands,
+    /// which says where the clients in their backlogs go.
+    pub async fn replace(
+        &mut self,
+        mut bound: Vec<Bound>,
+        log: &EventLog,
+    ) -> Result<(), WorkerDied> {
+        let identity = |bound: &Bound| (bound.label.role, bound.address.clone());
+        for listener in &mut bound {
+            listener.add_worker_sockets(self.shared.workers());
+            let (role, address) = identity(listener);
+            match role {
+                _ if self.announced.contains(&(role, address.clone())) => {}
+                Role::Traffic => log.write(move || info!(address, "listening")),
+                Role::Admin => log.write(move || info!(address, "admin listening")),
+            }
+        }
+        self.announced = bound.iter().map(identity).collect();
+        for old in std::mem::replace(&mut self.sockets.bound, bound) {
+            if self.announced.contains(&identity(&old)) {
+                continue;
+            }
+            let address = old.address.clone();
+            if let Some(id) = self.accepting.remove(&address) {
+                self.shared.command(|_| Command::Unlisten(id)).await?;
+            }
+            self.http_servers.remove(&address);
+            old.close();
+            log.write(move || info!(address, "listener closed"));
+        }
+        Ok(())
+    }
+
+    pub async fn close_traffic(&mut self, log: &EventLog) -> Result<(), WorkerDied> {
+        let admin = self.sockets.with_role(Role::Admin).cloned().collect();
+        self.replace(admin, log).await
+    }
+
+    /// Has the workers accept on every listener of the snapshot, and starts the admin servers.
+    pub async fn serve(&mut self, handle: &Handle, inputs: &Inputs) -> Result<(), WorkerDied> {
+        self.serve_admin(handle, inputs);
+        let snapshot = self.shared.snapshot.load_full();
+        let states = snapshot.frontends.iter().map(|frontend| &frontend.state);
+        let ids: HashMap<_, _> = states.map(|state| (&state.address, state.id)).collect();
+        let workers = self.shared.workers();
+        for listener in self.sockets.with_role(Role::Traffic) {
+            if let Some(&id) = ids.get(&listener.address)
+                && self
+                    .accepting
+                    .insert(listener.address.clone(), id)
+                    .is_none()
+            {
+                let listen = |worker| Command::Listen(id, listener.share(worker, workers));
+                self.shared.command(listen).await?;
+            }
+        }
+        Ok(())
+    }
+
+    fn serve_admin(&mut self, handle: &Handle, inputs: &Inputs) {
+        let cannot = |reason: std::io::Error| error!(%reason, "admin socket not served");
+        if self.command_server.is_none() {
+            let copy = self.control_socket.listener.try_clone();
+            let listener = copy.and_then(tokio::net::UnixListener::from_std);
+            self.command_server = listener.map_err(cannot).ok().map(|listener| {
+                inputs.spawn(
+                    "control socket",
+                    (self.servers.commands)(listener, handle.clone()),
+                )
+            });
+        }
+        for bound in self.sockets.with_role(Role::Admin) {
+            if let Entry::Vacant(entry) = self.http_servers.entry(bound.address.clone()) {
+                let serve = |socket: &Arc<Socket>| {
+                    let copy = socket.try_clone();
+                    let listener =
+                        copy.and_then(|copy| tokio::net::TcpListener::from_std(copy.into()));
+                    let server =
+                        (self.servers.http)(listener.map_err(cannot).ok()?, handle.clone());
+                    Some(inputs.spawn("admin server", server))
+                };
+                entry.insert(bound.sockets.iter().filter_map(serve).collect());
+            }
+        }
+    }
+
+    /// Stops the admin servers, and notes that the workers no longer accept. Admin requests that
+    /// were accepted go on.
+    pub fn pause(&mut self) {
+        self.accepting.clear();
+        self.command_server = None;
+        self.http_servers.clear();
+    }
+
+    /// Closes every socket, and removes those that are files.
+    pub fn close_all(&mut self) {
+        self.sockets.bound.drain(..).for_each(Bound::close);
+        let _ = std::fs::remove_file(&self.control_socket.path);
+    }
+}

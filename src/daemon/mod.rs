@@ -1,0 +1,26 @@
+//! The driver: it feeds `control` with what happens, and carries out the effects that follow.
+//!
+//! It runs on the main thread and decides nothing. Probes, look-ups and the admin endpoints run on
+//! one more thread, and report to it over channels.
+
+mod driver;
+mod event_log;
+mod floods;
+mod hand_over;
+pub mod handle;
+mod inputs;
+mod listeners;
+mod options;
+mod pool_log;
+mod prepare;
+mod probes;
+mod report;
+pub mod socket_path;
+mod sockets;
+mod start;
+pub mod status;
+mod systemd;
+mod take_over;
+
+pub use options::{AdminServers, DemoHook, Error, Options};
+pub use start::run;
