@@ -3,6 +3,7 @@
 mod support;
 
 mod balancer;
+mod changes;
 mod checks;
 mod config;
 mod databases;

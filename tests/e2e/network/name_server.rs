@@ -108,6 +108,11 @@ impl NameServer {
         self.zone.lock().unwrap().failing_names = names.iter().map(|n| full_name(n)).collect();
     }
 
+    /// Holds back all answers until the result is dropped. Call no other method meanwhile.
+    pub fn pause(&self) -> impl Drop {
+        self.zone.lock().unwrap()
+    }
+
     /// How many questions for the A records of `name` have come.
     pub fn asked(&self, name: &str) -> usize {
         let question = (full_name(name), RecordType::A);

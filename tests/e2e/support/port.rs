@@ -33,6 +33,14 @@ impl Port {
         }
     }
 
+    /// The same port on another address.
+    pub fn on(&self, ip: impl Into<IpAddr>) -> Self {
+        Self {
+            _holder: self._holder.try_clone().unwrap(),
+            address: SocketAddr::new(ip.into(), self.number()),
+        }
+    }
+
     pub fn address(&self) -> SocketAddr {
         self.address
     }
