@@ -1,5 +1,5 @@
 //! A backend as a process of its own, so that it can be killed and frozen. Whatever it finds wrong
-//! is a panic in its output, which the storm reads.
+//! is a panic in its output, which the storm reads. It also reports each connection that was cut.
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
@@ -15,6 +15,8 @@ use crate::support::*;
 pub const BACKENDS: usize = 6;
 /// Holds a backend's [`Life`] in the process that is to be it.
 pub const ROLE: &str = "RINGLB_STORM_BACKEND";
+/// Starts a line of output, followed by the number of a connection.
+pub const CUT_OFF: &str = "cut off: ";
 /// These are in a namespace that has no other server.
 pub const PLAIN_PORT: u16 = 7000;
 pub const PROXY_PORT: u16 = 7001;
@@ -77,7 +79,7 @@ fn answer(seed: u64, life: Life, proxied: bool, stream: &TcpStream) {
         assert!(header.starts_with(&opening), "{header:?} for {script:?}");
     }
     if let Err(error) = script.play(End::Backend, stream) {
-        panic!("cut off from a living backend: {error}, in {script:?}");
+        println!("{CUT_OFF}{}: {error}", script.number);
     }
 }
 

@@ -1,7 +1,7 @@
 //! The traffic.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::{SocketAddr, TcpStream};
 use std::ops::Range;
 use std::thread;
 use std::time::Duration;
@@ -19,6 +19,16 @@ pub struct Outcomes {
     /// Those that clients checked. Backends check about as many.
     pub bytes: u64,
     pub failures: Vec<Failure>,
+    /// Those of the pool that has backups.
+    pub greetings: Vec<Greeting>,
+}
+
+/// A client reached a backend.
+#[derive(Debug)]
+pub struct Greeting {
+    pub life: Life,
+    /// From before the client connected until it had read the banner.
+    pub during: Range<Duration>,
 }
 
 #[derive(Debug)]
@@ -39,7 +49,14 @@ pub fn keep_visiting(storm: &Storm, doors: [SocketAddr; 3], client: u64) -> Outc
         let script = Script::new(storm.seed, outcomes.connections * CLIENTS + client);
         let (began, mut reached) = (storm.now(), None);
         outcomes.connections += 1;
-        match visit(&script, doors, &mut random, &mut reached) {
+        let outcome = open(&script, doors, &mut random, &mut reached).and_then(|stream| {
+            if let (Some(life), Door::Plain | Door::PlainAndShy) = (reached, script.door) {
+                let during = began..storm.now();
+                outcomes.greetings.push(Greeting { life, during });
+            }
+            script.play(End::Client, &stream)
+        });
+        match outcome {
             Ok(bytes) => outcomes.bytes += bytes as u64,
             Err(error) => outcomes.failures.push(Failure {
                 script,
@@ -52,12 +69,13 @@ pub fn keep_visiting(storm: &Storm, doors: [SocketAddr; 3], client: u64) -> Outc
     outcomes
 }
 
-fn visit(
+/// Connects, says which script it plays, and reads the banner.
+fn open(
     script: &Script,
     [plain, hello, proxied]: [SocketAddr; 3],
     random: &mut Rng,
     reached: &mut Option<Life>,
-) -> io::Result<usize> {
+) -> io::Result<TcpStream> {
     let (door, mut opening) = match script.door {
         Door::Plain | Door::PlainAndShy => (plain, Vec::new()),
         Door::Hello => (hello, script.hello()),
@@ -81,5 +99,5 @@ fn visit(
     if reached.is_none() {
         *reached = Some(Life::parse(&stream.try_line()?));
     }
-    script.play(End::Client, &stream)
+    Ok(stream)
 }

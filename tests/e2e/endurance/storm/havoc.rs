@@ -1,10 +1,11 @@
 //! Kills, freezes and blackholes backends, and records when.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::thread;
 use std::time::Duration;
 
-use super::backend::{BACKENDS, Life, PROXY_PORT, ROLE, ip};
+use super::backend::{BACKENDS, CUT_OFF, Life, PROXY_PORT, ROLE, ip};
 use super::{Deck, Storm};
 use crate::support::command::Run;
 use crate::support::*;
@@ -46,6 +47,8 @@ pub struct Havoc<'a> {
     this_test: &'a (dyn Fn() -> Run + Sync),
     hosts: Vec<Host>,
     pub faults: Vec<Fault>,
+    /// The numbers of the connections that a living backend lost.
+    pub cut_off: BTreeSet<u64>,
 }
 
 impl<'a> Havoc<'a> {
@@ -73,6 +76,7 @@ impl<'a> Havoc<'a> {
             this_test,
             hosts: Vec::new(),
             faults: Vec::new(),
+            cut_off: BTreeSet::new(),
         };
         for backend in 0..BACKENDS {
             back.ip(&format!("address add {}/24 dev eth0", ip(backend)));
@@ -129,8 +133,8 @@ impl<'a> Havoc<'a> {
     }
 
     /// Fails if a backend that still runs has seen anything wrong.
-    pub fn hear_backends(&self) {
-        self.hosts.iter().for_each(Host::hear);
+    pub fn hear_backends(&mut self) {
+        self.cut_off.extend(self.hosts.iter().flat_map(Host::hear));
     }
 
     fn start(&self, life: Life) -> Program {
@@ -155,7 +159,7 @@ impl<'a> Havoc<'a> {
             Harm::Freeze => host.process.signal(Signal::STOP),
             Harm::Blackhole => self.edit_holes("add", backend),
         }
-        host.hear();
+        self.cut_off.extend(host.hear());
         self.faults.push(Fault {
             harm,
             life: host.life,
@@ -197,9 +201,12 @@ impl<'a> Havoc<'a> {
 }
 
 impl Host {
-    fn hear(&self) {
+    /// Gives the connections that it has reported as cut off.
+    fn hear(&self) -> Vec<u64> {
         let output = self.process.output();
         assert!(!output.contains("panicked"), "{:?}: {output}", self.life);
+        let number = |line: &str| line.split_once(CUT_OFF)?.1.split_once(':')?.0.parse().ok();
+        output.lines().filter_map(number).collect()
     }
 }
 

@@ -6,22 +6,27 @@
 mod backend;
 mod clients;
 mod havoc;
+mod history;
 mod operator;
+mod rules;
 mod script;
 mod verdict;
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 use std::{env, thread};
 
 use fastrand::Rng;
 
 use self::clients::{Failure, Outcomes};
 use self::havoc::{Fault, Harm, Havoc};
+use self::history::History;
 use self::operator::Operator;
+use self::rules::Rule;
+use self::script::Script;
 use self::verdict::Excuse;
 use super::{Footprint, MIB, each, refused, this_test};
 use crate::network::name_server::NameServer;
@@ -38,12 +43,19 @@ struct Storm {
     seed: u64,
     length: Duration,
     began: Instant,
+    /// The same moment, on the clock of the log.
+    began_at: SystemTime,
     has_failed: AtomicBool,
 }
 
 impl Storm {
     fn now(&self) -> Duration {
         self.began.elapsed()
+    }
+
+    fn time_of(&self, line: &Line) -> Duration {
+        let time = humantime::parse_rfc3339(&line.field("time")).unwrap();
+        time.duration_since(self.began_at).unwrap()
     }
 
     fn rages(&self) -> bool {
@@ -107,6 +119,7 @@ fn no_byte_is_wrong_no_client_fails_without_cause_and_nothing_leaks() {
         seed,
         length: Duration::from_secs(setting("RINGLB_STORM_SECONDS", 25)),
         began: Instant::now(),
+        began_at: SystemTime::now(),
         has_failed: false.into(),
     };
     let (namespaces, this_test) = ([Namespace::new(), Namespace::new()], this_test());
@@ -123,12 +136,12 @@ fn weather(storm: &Storm, havoc: &mut Havoc) {
     let mut doors: [SocketAddr; 3] = lb.listeners().try_into().unwrap();
     doors.sort();
     let mut operator = Operator::new(storm, &lb, &dns);
-    operator.restore(storm.seed);
+    operator.restore();
     let before = Footprint::at_rest(&lb);
 
     let outcomes: Vec<Outcomes> = thread::scope(|scope| {
         scope.spawn(|| storm.watch(|| havoc.wreak()));
-        scope.spawn(|| storm.watch(|| operator.meddle(storm)));
+        scope.spawn(|| storm.watch(|| operator.meddle()));
         let visit = |client| storm.watch(|| clients::keep_visiting(storm, doors, client));
         let clients: Vec<_> = (0..script::CLIENTS)
             .map(|client| scope.spawn(move || visit(client)))
@@ -138,14 +151,29 @@ fn weather(storm: &Storm, havoc: &mut Havoc) {
             .map(|client| client.join().unwrap())
             .collect()
     });
-    operator.restore(storm.seed);
+    operator.restore();
     let after = before.expect_again(&lb, SPARE_MEMORY);
     let failures: Vec<_> = outcomes
         .iter()
         .flat_map(|outcomes| &outcomes.failures)
         .collect();
-    let excuses = excuse_all(&lb, &failures, &havoc.faults);
+    let closed = closed_by_client(&lb);
+    let excuses = excuse_all(&closed, &failures, &havoc.faults);
     havoc.hear_backends();
+    for &number in &havoc.cut_off {
+        let script = Script::new(storm.seed, number);
+        let line = closed.get(&script.source());
+        let by_rule = line.and_then(Rule::named_by).is_some();
+        assert!(
+            by_rule,
+            "cut off from a living backend: {script:?}, {line:?}"
+        );
+    }
+    let history = History::new(storm, &lb, &operator.memberships);
+    let [rebalanced, closed_when_down] = [Rule::Rebalance, Rule::CloseWhenDown]
+        .map(|rule| count_closed_by(rule, storm, &lb, &history));
+    let greetings = outcomes.iter().flat_map(|outcomes| &outcomes.greetings);
+    let on_backups = rules::count_backup_clients(greetings, &history, &havoc.faults);
 
     let total = |of: fn(&Outcomes) -> u64| outcomes.iter().map(of).sum::<u64>();
     let connections = total(|outcomes| outcomes.connections);
@@ -176,7 +204,9 @@ fn weather(storm: &Storm, havoc: &mut Havoc) {
          kills, {freezes} freezes, {blackholes} blackholes, {} good and {} bad saves, {} DNS changes, \
          {} upgrades and {} refused ones. No byte was wrong. {} clients failed: {} whose backend was \
          killed while it served them, {} whose backend was killed before its first word reached \
-         them, and {} whose every attempt met a dead one. The balancer began with {before}, and \
+         them, {} whose every attempt met a dead one, and {} that a rule closed. Rules closed \
+         {rebalanced} connections to rebalance and {closed_when_down} on an ejection. Backups served \
+         {on_backups} clients, and a queue was seen {} times. The balancer began with {before}, and \
          ended with {after}.",
         storm.seed,
         storm.length,
@@ -190,25 +220,53 @@ fn weather(storm: &Storm, havoc: &mut Havoc) {
         excused(Excuse::KilledWhileServing),
         excused(Excuse::KilledAfterAccepting),
         excused(Excuse::EveryAttemptDead),
+        excused(Excuse::ClosedByRule),
+        done.queues_seen,
     );
+    let met = [
+        kills,
+        freezes,
+        blackholes,
+        rebalanced,
+        closed_when_down,
+        on_backups,
+    ];
     assert!(
-        ![kills, freezes, blackholes].contains(&0) && !chores.contains(&0),
+        !met.contains(&0) && !chores.contains(&0) && done.queues_seen > 0,
         "too short a storm to have had everything"
     );
 }
 
-fn excuse_all(lb: &Balancer, failures: &[&Failure], faults: &[Fault]) -> Vec<Excuse> {
-    let by_client = |line: Line| {
-        (
-            line.field("client").parse::<SocketAddr>().unwrap().ip(),
-            line,
-        )
-    };
-    let closed: HashMap<_, _> = lb
-        .logged("connection closed")
-        .into_iter()
-        .map(by_client)
-        .collect();
+/// The log's line about each connection that did not end as planned.
+fn closed_by_client(lb: &Balancer) -> HashMap<IpAddr, Line> {
+    let client = |line: &Line| line.field("client").parse::<SocketAddr>().unwrap().ip();
+    let lines = lb.logged("connection closed").into_iter();
+    lines.map(|line| (client(&line), line)).collect()
+}
+
+/// Fails if `rule` closed a connection that it does not cover, or the status has another count.
+fn count_closed_by(rule: Rule, storm: &Storm, lb: &Balancer, history: &History) -> usize {
+    let mut lines = lb.logged("connection closed");
+    lines.retain(|line| Rule::named_by(line) == Some(rule));
+    for line in &lines {
+        assert!(
+            rule.covers(line, storm, history),
+            "no evidence for {}\n{}",
+            line.text,
+            history.before(storm.time_of(line), line)
+        );
+    }
+    let status = lb.status();
+    let counts = each(&status["pools"]).map(|pool| pool["closed"][rule.reason()].as_u64().unwrap());
+    assert_eq!(counts.sum::<u64>(), lines.len() as u64, "{rule:?}");
+    lines.len()
+}
+
+fn excuse_all(
+    closed: &HashMap<IpAddr, Line>,
+    failures: &[&Failure],
+    faults: &[Fault],
+) -> Vec<Excuse> {
     let judge = |failure: &&Failure| {
         let line = closed.get(&failure.script.source());
         let excuse = verdict::excuse(failure, line, faults);

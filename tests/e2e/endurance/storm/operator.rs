@@ -1,11 +1,14 @@
 //! Saves good and bad configs, changes DNS and upgrades, and checks that each had its effect.
 
+use std::collections::HashMap;
 use std::thread;
 use std::time::Duration;
 
 use fastrand::Rng;
+use ringlb::ring::Weight;
 
 use super::backend::{BACKENDS, PLAIN_PORT, PROXY_PORT, ip};
+use super::history::{Member, Membership};
 use super::{Deck, Storm};
 use crate::endurance::each;
 use crate::network::name_server::NameServer;
@@ -13,6 +16,16 @@ use crate::support::*;
 
 pub const ATTEMPTS: u32 = 2;
 pub const CONNECT_TIMEOUT: Duration = ms(300);
+/// Short enough to notice a reset that a blackhole swallowed before a client gives up. Long enough
+/// that two blackholes in a row do not pass for a peer that has vanished.
+const KEEPALIVE: Duration = ms(8000);
+pub const SLOW_START: Duration = ms(1000);
+/// The pool with backups, `rebalance` and `close_when_down`.
+pub const FIXED: &str = "fixed";
+/// The pool that DNS fills. It has `rebalance`.
+const FOUND: &str = "found";
+/// On each upstream of the third pool. It is low enough that clients often queue.
+const MAX_CONNECTIONS: u64 = 2;
 pub const SMALLEST_POOL: usize = 4;
 /// The upstream with a host name, and the backends that DNS moves it between.
 pub const ROAMER: (&str, [usize; 2]) = ("roamer", [4, 5]);
@@ -35,37 +48,67 @@ pub struct Chores {
     pub dns_changes: u32,
     pub upgrades: u32,
     pub refused_upgrades: u32,
+    /// How often the status showed clients in a queue.
+    pub queues_seen: u32,
 }
 
 pub struct Operator<'a> {
+    storm: &'a Storm,
     lb: &'a Balancer,
     dns: &'a NameServer,
     random: Rng,
     pub done: Chores,
+    pub memberships: Vec<Membership>,
 }
 
-/// Edition 0 has every backend. Each edition shows in the weight of the first upstream.
-pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
+/// The members of [`FIXED`]. Edition 0 has every backend. Each edition shows in the weight of the
+/// first member.
+fn fixed_members(seed: u64, edition: u32) -> Vec<Member> {
     let random = &mut Rng::with_seed(seed ^ u64::from(edition));
-    let members = if edition == 0 {
-        (0..BACKENDS).collect()
-    } else {
-        some_backends(random)
+    let backends = match edition {
+        0 => (0..BACKENDS).collect(),
+        _ => some_backends(random),
     };
-    let entry = |backend: usize, port: u16, weight: f64| {
-        let address = format!("{}:{port}", ip(backend));
-        format!("{{ address = '{address}', name = '{address}', weight = {weight} }},")
+    // Often so few that the backups get their turn.
+    let primaries = random.choice([1, 2, backends.len() - 1]).unwrap();
+    let member = |(place, backend)| Member {
+        weight: match place {
+            0 => mark(edition),
+            _ => Weight::whole(random.u16(1..4)),
+        },
+        backup: place >= primaries,
+        ..plain_member(backend)
     };
-    let mut fixed = entry(members[0], PLAIN_PORT, mark(edition));
-    fixed.extend(
-        members[1..]
-            .iter()
-            .map(|&b| entry(b, PLAIN_PORT, random.u8(1..4).into())),
-    );
-    let turns: String = (0..ROAMER.1[0])
-        .map(|b| entry(b, PROXY_PORT, 1.0))
+    backends.into_iter().enumerate().map(member).collect()
+}
+
+fn plain_member(backend: usize) -> Member {
+    Member {
+        backend,
+        name: format!("{}:{PLAIN_PORT}", ip(backend)),
+        weight: Weight::ONE,
+        backup: false,
+    }
+}
+
+pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
+    let entry =
+        |Member {
+             name,
+             weight,
+             backup,
+             ..
+         }| { format!("{{ address = '{name}', weight = {weight}, backup = {backup} }},") };
+    let fixed: String = fixed_members(seed, edition)
+        .into_iter()
+        .map(entry)
         .collect();
-    let extra = ["", "slow_start = '1s'", "load_factor = 1.25"][edition as usize % 3];
+    let limit = format!("max_connections = {MAX_CONNECTIONS}");
+    let turns: String = (0..ROAMER.1[0])
+        .map(|b| format!("{{ address = '{}:{PROXY_PORT}', {limit} }},", ip(b)))
+        .collect();
+    let slow_start = format!("slow_start = '{SLOW_START:?}'");
+    let extra = ["", &slow_start, "load_factor = 1.25"][edition as usize % 3];
     let balance = ["round-robin", "least-connections"][edition as usize % 2];
     let shared = format!(
         "attempts = {ATTEMPTS}\nconnect_timeout = '{CONNECT_TIMEOUT:?}'\n\
@@ -74,7 +117,7 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
     let (server, roamer) = (dns.address(), ROAMER.0);
     format!(
         "workers = 4
-        keepalive = '5s'
+        keepalive = '{KEEPALIVE:?}'
         dns.servers = ['{server}']
         log.connections = true
 
@@ -95,6 +138,8 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
         [pool.fixed]
         {shared}
         {extra}
+        rebalance = '300ms'
+        close_when_down = true
         health.check = 'expect'
         health.expect = 'backend'
         upstreams = [{fixed}]
@@ -102,20 +147,25 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
         [pool.found]
         {shared}
         balance = 'sni'
+        rebalance = '300ms'
         upstreams = [{{ discover = 'all.storm.test.:{PLAIN_PORT}' }}]
 
         [pool.turns]
         {shared}
         balance = '{balance}'
         send_proxy = 'v1'
-        upstreams = [{turns} {{ address = 'roamer.storm.test.:{PROXY_PORT}', name = '{roamer}' }}]
+        queue_timeout = '{PATIENCE:?}'
+        upstreams = [
+          {turns}
+          {{ address = 'roamer.storm.test.:{PROXY_PORT}', name = '{roamer}', {limit} }},
+        ]
         "
     )
 }
 
 /// Never whole, as the other weights are.
-fn mark(edition: u32) -> f64 {
-    f64::from(1001 + edition % 999) / 1000.0
+fn mark(edition: u32) -> Weight {
+    Weight::from_thousandths(1001 + edition % 999)
 }
 
 fn some_backends(random: &mut Rng) -> Vec<usize> {
@@ -136,17 +186,20 @@ fn publish(dns: &NameServer, discovered: &[usize], roamer: usize) {
 }
 
 impl<'a> Operator<'a> {
-    pub fn new(storm: &Storm, lb: &'a Balancer, dns: &'a NameServer) -> Self {
+    pub fn new(storm: &'a Storm, lb: &'a Balancer, dns: &'a NameServer) -> Self {
         Self {
+            storm,
             lb,
             dns,
             random: storm.random(u64::MAX - 1),
             done: Chores::default(),
+            memberships: Vec::new(),
         }
     }
 
-    pub fn meddle(&mut self, storm: &Storm) {
+    pub fn meddle(&mut self) {
         use Chore::*;
+        let storm = self.storm;
         let mut deck = Deck::new(&[
             GoodSave,
             GoodSave,
@@ -156,7 +209,8 @@ impl<'a> Operator<'a> {
             SaveAndUpgrade,
         ]);
         while storm.rages() {
-            thread::sleep(ms(self.random.u64(..600)));
+            let pause = ms(self.random.u64(..600));
+            self.watch_limits(pause);
             let may_upgrade = storm.now() < storm.length.mul_f64(SHARE_WITH_UPGRADES);
             match deck.draw(&mut self.random) {
                 BadSave => self.save_badly(storm.seed),
@@ -164,22 +218,19 @@ impl<'a> Operator<'a> {
                 Upgrade if may_upgrade => self.upgrade(),
                 chore => {
                     self.done.good_saves += 1;
-                    self.lb
-                        .save(&config(self.dns, storm.seed, self.done.good_saves));
-                    if may_upgrade && matches!(chore, SaveAndUpgrade) {
-                        self.upgrade();
-                    }
-                    self.expect_edition(self.done.good_saves);
+                    self.save(
+                        self.done.good_saves,
+                        may_upgrade && matches!(chore, SaveAndUpgrade),
+                    );
                 }
             }
         }
     }
 
     /// Brings back the first config and records, and waits until all is up.
-    pub fn restore(&self, seed: u64) {
-        publish_every_backend(self.dns);
-        self.lb.save(&config(self.dns, seed, 0));
-        self.expect_edition(0);
+    pub fn restore(&mut self) {
+        self.discover(Vec::from_iter(0..BACKENDS), ROAMER.1[0]);
+        self.save(0, false);
         eventually("every upstream is up", || {
             let status = self.lb.status();
             let upstreams = each(&status["pools"]).flat_map(|pool| each(&pool["upstreams"]));
@@ -188,11 +239,56 @@ impl<'a> Operator<'a> {
         });
     }
 
+    /// Asserts for this long that no upstream gains a connection past its limit. One may be past
+    /// it already: a client that is being dialled during an upgrade is counted only afterwards.
+    fn watch_limits(&mut self, time: Duration) {
+        let (end, mut before) = (self.storm.now() + time, HashMap::new());
+        while self.storm.now() < end {
+            let status = self.lb.status();
+            let turns = each(&status["pools"])
+                .find(|pool| pool["name"] == "turns")
+                .unwrap();
+            self.done.queues_seen += u32::from(turns["queued"] != 0);
+            for upstream in each(&turns["upstreams"]) {
+                let open = upstream["connections_open"].as_u64().unwrap();
+                let earlier = before.insert(upstream["name"].to_string(), open);
+                let most = earlier.unwrap_or(open).max(MAX_CONNECTIONS);
+                assert!(open <= most, "past its limit: {upstream}");
+            }
+            thread::sleep(ms(50));
+        }
+    }
+
+    /// Records the members that `change` gives `pool`. It returns once they are in effect.
+    fn record(&mut self, pool: &'static str, members: Vec<Member>, change: impl FnOnce(&mut Self)) {
+        let during = self.storm.now()..Duration::MAX;
+        change(self);
+        if let Some(previous) = self.memberships.iter_mut().rfind(|m| m.pool == pool) {
+            previous.during.end = self.storm.now();
+        }
+        self.memberships.push(Membership {
+            pool,
+            during,
+            members,
+        });
+    }
+
+    fn save(&mut self, edition: u32, upgrades: bool) {
+        self.record(FIXED, fixed_members(self.storm.seed, edition), |this| {
+            this.lb.save(&config(this.dns, this.storm.seed, edition));
+            if upgrades {
+                this.upgrade();
+            }
+            this.expect_edition(edition);
+        });
+    }
+
     fn expect_edition(&self, edition: u32) {
         eventually("the saved config runs", || {
             let status = self.lb.status();
-            let fixed = each(&status["pools"]).find(|pool| pool["name"] == "fixed");
-            each(&fixed.unwrap()["upstreams"]).any(|upstream| upstream["weight"] == mark(edition))
+            let fixed = each(&status["pools"]).find(|pool| pool["name"] == FIXED);
+            each(&fixed.unwrap()["upstreams"])
+                .any(|upstream| upstream["weight"] == mark(edition).as_f64())
                 && status["reloads"]["rejection"].is_null()
         });
     }
@@ -220,21 +316,26 @@ impl<'a> Operator<'a> {
     }
 
     fn change_dns(&mut self) {
-        let mut discovered = some_backends(&mut self.random);
-        publish(self.dns, &discovered, self.random.choice(ROAMER.1).unwrap());
-        discovered.sort();
-        let names: Vec<_> = discovered
-            .iter()
-            .map(|&b| format!("{}:{PLAIN_PORT}", ip(b)))
-            .collect();
-        eventually("the pool follows DNS", || {
-            thread::sleep(ms(100));
-            let status = self.lb.status();
-            let found = each(&status["pools"]).find(|pool| pool["name"] == "found");
-            let members = each(&found.unwrap()["upstreams"]).map(|member| &member["name"]);
-            members.eq(&names)
-        });
+        let discovered = some_backends(&mut self.random);
+        let roamer = self.random.choice(ROAMER.1).unwrap();
+        self.discover(discovered, roamer);
         self.done.dns_changes += 1;
+    }
+
+    fn discover(&mut self, mut backends: Vec<usize>, roamer: usize) {
+        backends.sort();
+        let members = Vec::from_iter(backends.iter().copied().map(plain_member));
+        let names = Vec::from_iter(members.iter().map(|member| member.name.clone()));
+        self.record(FOUND, members, |this| {
+            publish(this.dns, &backends, roamer);
+            eventually("the pool follows DNS", || {
+                thread::sleep(ms(100));
+                let status = this.lb.status();
+                let found = each(&status["pools"]).find(|pool| pool["name"] == FOUND);
+                let members = each(&found.unwrap()["upstreams"]).map(|member| &member["name"]);
+                members.eq(&names)
+            });
+        });
     }
 
     fn upgrade(&mut self) {

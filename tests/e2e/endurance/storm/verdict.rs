@@ -8,6 +8,7 @@ use super::backend::ip;
 use super::clients::Failure;
 use super::havoc::{Fault, Harm};
 use super::operator::{ATTEMPTS, CONNECT_TIMEOUT, ROAMER, SMALLEST_POOL};
+use super::rules::Rule;
 use crate::support::Line;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,6 +19,8 @@ pub enum Excuse {
     KilledAfterAccepting,
     /// It reached no backend, and enough of them were dead to use up its attempts.
     EveryAttemptDead,
+    /// The log names a rule. The evidence for that is checked in `rules`.
+    ClosedByRule,
 }
 
 /// `closed` is the balancer's line about this connection, if it was relayed and ended badly.
@@ -28,6 +31,9 @@ pub fn excuse(failure: &Failure, closed: Option<&Line>, faults: &[Fault]) -> Opt
         ErrorKind::WouldBlock | ErrorKind::TimedOut
     ) {
         return None;
+    }
+    if closed.and_then(Rule::named_by).is_some() {
+        return Some(Excuse::ClosedByRule);
     }
     let during = &failure.during;
     let meanwhile = || {
