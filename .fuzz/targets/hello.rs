@@ -2,7 +2,7 @@
 #![no_main]
 
 use ringlb::wire::MAX_PREAMBLE;
-use ringlb::wire::hello::{Hello, Parser, Progress};
+use ringlb::wire::hello::{Extent, Hello, Parser, Progress, extent};
 use rustls::server::Acceptor;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -11,6 +11,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let any_size = 2 + usize::from(bytes.last().copied().unwrap_or(0));
     for size in [1, any_size] {
         assert_eq!(in_pieces(bytes, size), whole, "in pieces of {size}");
+    }
+
+    // A retry must never repeat what follows a hello.
+    if extent(bytes) == Extent::Whole {
+        assert_eq!(extent(&bytes[..bytes.len() - 1]), Extent::Part);
+        assert_eq!(extent(&[bytes, &[0]].concat()), Extent::Other);
     }
 
     let Some(theirs) = as_rustls_reads(&bytes[..bytes.len().min(MAX_PREAMBLE)]) else {

@@ -42,6 +42,15 @@ section! {
         attempts: NonZeroU32 = "3", kind(Kind::Whole(1, 1000));
         /// How long one connect to an upstream may take.
         connect_timeout: Timeout = "2s";
+        /// When a client goes on to the next upstream: after a failed connect only, also when that
+        /// is safe before the upstream's first byte, or whatever the upstream was sent.
+        retry: Retry = "safe";
+        /// When no upstream can be reached, keep the client and go on trying this long.
+        retry_for: Timeout = "off";
+        /// How long an upstream may have a client's first bytes without sending any.
+        reply_timeout: Timeout = "off";
+        /// How long after the connect an upstream that speaks first may stay silent.
+        greeting_timeout: Timeout = "off";
         /// How long a client may wait while every upstream is at its max_connections.
         queue_timeout: Timeout = "5s", read(|value| value.timeout_or_zero());
         /// Close a connection after this long with no byte in either direction.
@@ -105,6 +114,14 @@ impl Balance {
     /// Whether the upstream is chosen by hashing a key.
     pub fn hashes(self) -> bool {
         matches!(self, Self::ClientIp | Self::Sni)
+    }
+}
+
+words! {
+    pub enum Retry {
+        Connect = "connect",
+        Safe = "safe",
+        Always = "always",
     }
 }
 

@@ -175,6 +175,8 @@ fn pool_status(pool: &Pool) -> status::PoolStatus {
         connections_open: state.gate.open() as u64,
         queued: state.gate.waiting() as u64,
         retries: state.retries.load(Relaxed),
+        clients_saved: state.saved.load(Relaxed),
+        clients_lost: state.lost.load(Relaxed),
         closed: state.closed.tally(),
         connect_time: status::Histogram {
             bounds: ConnectTimes::BOUNDS_MICROS.map(seconds).into(),

@@ -66,6 +66,12 @@ pub struct PoolStatus {
     pub queued: u64,
     /// Connects that followed a failed one for the same client.
     pub retries: u64,
+    /// Clients that an upstream failed before its first byte, and that another served.
+    #[serde(default)]
+    pub clients_saved: u64,
+    /// Those that no other served.
+    #[serde(default)]
+    pub clients_lost: u64,
     /// Finished connections, by reason.
     pub closed: Tally,
     pub connect_time: Histogram,

@@ -72,6 +72,12 @@ pub fn poll_abandoned(socket: &AsyncFd<Socket>, cx: &mut Context<'_>) -> Poll<()
     Poll::Ready(())
 }
 
+/// The error that the kernel holds for `socket`. It tells each one once.
+pub fn take_error(socket: &Socket) -> Option<Errno> {
+    let error = socket.take_error().ok()??;
+    Some(Errno::from_io_error(&error).unwrap_or(Errno::CONNRESET))
+}
+
 /// Makes closing `socket` send a reset. Does nothing to a Unix socket.
 pub fn reset_on_close(socket: &Socket) {
     let _ = socket.set_linger(Some(Duration::ZERO));

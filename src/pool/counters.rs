@@ -42,6 +42,8 @@ words! {
         UpstreamReset = "upstream-reset",
         IdleTimeout = "idle-timeout",
         HalfCloseTimeout = "half-close-timeout",
+        ReplyTimeout = "reply-timeout",
+        GreetingTimeout = "greeting-timeout",
         Rebalanced = "rebalanced",
         UpstreamDown = "upstream-down",
         Shutdown = "shutdown",

@@ -50,6 +50,10 @@ pub struct PoolState {
     /// The same for second tries, which would otherwise skip the same upstream's turn each time.
     pub retry_turn: AtomicU64,
     pub retries: AtomicU64,
+    /// Clients that an upstream failed after accepting them, and that another served.
+    pub saved: AtomicU64,
+    /// Those that no other served.
+    pub lost: AtomicU64,
     pub closed: Counters<Close>,
     pub connect_times: ConnectTimes,
     pub connect_complaints: Throttle,
@@ -65,6 +69,8 @@ impl PoolState {
             turn: AtomicU64::new(0),
             retry_turn: AtomicU64::new(0),
             retries: AtomicU64::new(0),
+            saved: AtomicU64::new(0),
+            lost: AtomicU64::new(0),
             closed: Counters::default(),
             connect_times: ConnectTimes::default(),
             connect_complaints: Throttle::default(),

@@ -1,15 +1,21 @@
 //! The account step: what is counted and logged about connections.
 
 use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use rustix::io::Errno;
 
+use super::client::{Client, Request};
 use super::connection::ConnectionInfo;
+use super::first_byte::{Details, Phase, Sent};
+use super::history::{Blame, History};
 use super::shared::Shared;
 use crate::net::{clock, outbound};
 use crate::pool::{
-    ClientFailure, Close, ConnectFailure, Lease, ListenerState, Pool, Refusal, Shortage,
-    UpstreamCount, UpstreamState, Word,
+    ClientFailure, Close, ConnectFailure, EarlyEnd, EarlyFailure, Lease, ListenerState, Pool,
+    PoolState, Refusal, Shortage, UpstreamCount, UpstreamState, Word,
 };
 
 /// Counts bytes read from the client, and from the upstream.
@@ -26,7 +32,85 @@ pub fn transferred(info: &mut ConnectionInfo, moved: [usize; 2]) {
     }
 }
 
-pub fn closed(shared: &Shared, info: ConnectionInfo, reason: Close) {
+/// The upstream has sent its first byte, or a connection to one that never speaks has ended well.
+pub fn served(shared: &Shared, info: &mut ConnectionInfo) {
+    info.lease.address().note_reply();
+    let fate = match info.bytes {
+        [0, _] => Fate::Greeted,
+        _ => Fate::Served,
+    };
+    settle(shared, info, fate);
+}
+
+/// The upstream has ended, or been given up, before its first byte, and the client goes to no other.
+pub fn not_retried(shared: &Shared, info: &mut ConnectionInfo, how: EarlyEnd, blame: Blame) {
+    match blame {
+        Blame::Always => {
+            let history = &mut info.first_byte.details().history;
+            history.add_failure(&info.lease, how, blame);
+            settle(shared, info, Fate::Lost);
+        }
+        Blame::IfAnotherAnswers => info.first_byte.stop_keeping(Phase::HalfClosed),
+        Blame::IfAnotherGreets | Blame::Ejected => info.first_byte.stop_keeping(Phase::Excused),
+    }
+}
+
+fn settle(shared: &Shared, info: &mut ConnectionInfo, fate: Fate) {
+    if let Some(details) = std::mem::take(&mut info.first_byte).details {
+        let pool = &info.lease.upstream().pool;
+        report_fate(shared, pool, info.client.ip(), &details, fate);
+    }
+}
+
+/// How it ended for a client that an upstream may have failed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Served,
+    /// Served before it had sent a byte.
+    Greeted,
+    Lost,
+    /// It went away, or was closed by a rule.
+    Unknown,
+}
+
+/// Counts a client as saved or lost, and tells the control task which upstreams failed it.
+fn report_fate(shared: &Shared, pool: &PoolState, client: IpAddr, details: &Details, fate: Fate) {
+    let history = &details.history;
+    let served = matches!(fate, Fate::Served | Fate::Greeted);
+    let counts = |blame| match blame {
+        Blame::Always => true,
+        Blame::IfAnotherAnswers | Blame::Ejected => served,
+        Blame::IfAnotherGreets => fate == Fate::Greeted,
+    };
+    let failures = history.failures.iter().filter(|f| counts(f.blame));
+    if failures.clone().next().is_none() && !history.failed_before_upgrade {
+        return;
+    }
+    match fate {
+        Fate::Served | Fate::Greeted => _ = pool.saved.fetch_add(1, Relaxed),
+        Fate::Lost => _ = pool.lost.fetch_add(1, Relaxed),
+        Fate::Unknown => {}
+    }
+    let hello =
+        (Sent::of(&details.bytes) == Sent::Hello).then(|| Arc::<[u8]>::from(&*details.bytes));
+    for failure in failures.filter(|failure| failure.blame != Blame::Ejected) {
+        let early = EarlyFailure {
+            client,
+            how: failure.how,
+            served_elsewhere: served,
+            hello: hello.clone(),
+            postgres_tls: details.settings.postgres_tls,
+        };
+        shared.report_failure(&failure.address, ClientFailure::Early(early));
+    }
+}
+
+pub fn closed(shared: &Shared, mut info: ConnectionInfo, reason: Close) {
+    match reason {
+        _ if info.first_byte.phase == Phase::Over => {}
+        Close::Finished if info.bytes[0] > 0 => served(shared, &mut info),
+        _ => settle(shared, &mut info, Fate::Unknown),
+    }
     let (client, upstream) = (&info.client, info.lease.upstream());
     upstream.pool.closed.add(reason, 1);
     let snapshot = shared.snapshot.load();
@@ -46,6 +130,28 @@ pub fn closed(shared: &Shared, info: ConnectionInfo, reason: Close) {
         reason = reason.word(),
         "connection closed"
     );
+}
+
+/// No upstream could be connected for a client.
+pub fn unserved(
+    shared: &Shared,
+    client: &Client,
+    request: Request,
+    history: History,
+    refusal: Refusal,
+) {
+    refused(client.admission.listener(), refusal);
+    let fate = match refusal {
+        Refusal::ClientLeft => Fate::Unknown,
+        _ => Fate::Lost,
+    };
+    let mut details = Details {
+        bytes: request.early,
+        history,
+        ..Details::default()
+    };
+    details.settings.postgres_tls = request.postgres_tls;
+    report_fate(shared, &request.pool.state, client.ip(), &details, fate);
 }
 
 pub fn refused(listener: &ListenerState, refusal: Refusal) {

@@ -45,6 +45,8 @@ pub struct Request {
     pub early: EarlyBytes,
     /// We agreed to TLS in PostgreSQL's name, so the upstream must be asked the same.
     pub postgres_tls: bool,
+    /// When `retry_for` runs out. Set when the client first finds no upstream.
+    pub retry_until: Option<Moment>,
 }
 
 /// A client that has a pool but no upstream yet, and belongs to no worker.

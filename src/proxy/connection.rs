@@ -5,6 +5,7 @@ use std::task::Waker;
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, RoutedClient};
+use super::first_byte::{Alarm, FirstByteWait};
 use super::relay::{DetachedRelay, Relay};
 use crate::config::Policy;
 use crate::pool::{Lease, Moment};
@@ -19,6 +20,7 @@ pub struct ConnectionInfo {
     pub last_active: Moment,
     /// Read from the client, and from the upstream.
     pub bytes: [u64; 2],
+    pub first_byte: FirstByteWait,
 }
 
 /// The timeouts that a connection began with, in milliseconds.
@@ -71,6 +73,13 @@ impl Connection {
             unanswered: false,
             undelivered: None,
         }
+    }
+
+    /// Has its task give up on an upstream that has not sent a byte.
+    pub fn raise(&mut self, alarm: Alarm) {
+        let raised = &mut self.info.first_byte.alarm;
+        *raised = Some(alarm).max(*raised);
+        self.task.iter().for_each(Waker::wake_by_ref);
     }
 
     pub fn note_activity(&mut self, now: Moment) {

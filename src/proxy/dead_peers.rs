@@ -10,6 +10,7 @@ use std::time::Duration;
 use socket2::Socket;
 
 use super::connection::Connection;
+use super::first_byte::Alarm;
 use super::worker::Worker;
 use crate::net::{clock, raw, stream};
 use crate::pool::Close;
@@ -56,7 +57,14 @@ fn check(connection: &mut Connection, limit: Duration) -> Option<Close> {
     };
     // It takes two scans, so that one lost packet after a long quiet is not enough.
     let seen_before = std::mem::replace(&mut connection.unanswered, silence.is_some());
-    (seen_before && silence? >= limit).then_some(reason)
+    if !seen_before || silence? < limit {
+        return None;
+    }
+    if reason == Close::UpstreamReset && connection.info.first_byte.is_waiting() {
+        connection.raise(Alarm::Vanished);
+        return None;
+    }
+    Some(reason)
 }
 
 /// How long the peer has been silent, if it has left a retransmission or a probe unanswered. A

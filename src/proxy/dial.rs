@@ -8,14 +8,14 @@ use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
 use super::account;
+use super::history::{Blame, History};
 use super::pending::PendingClient;
-use super::pick::Tried;
 use super::worker::Worker;
 use crate::config::{Endpoint, Source};
 use crate::net::clock::within;
 use crate::net::outbound::{self, Origin};
 use crate::net::{inbound, raw, stream};
-use crate::pool::{ConnectFailure, Lease, Shortage};
+use crate::pool::{ConnectFailure, EarlyEnd, Lease, Shortage};
 use crate::ring::Key;
 use crate::wire::proxy::Addresses;
 use crate::wire::{postgres, proxy};
@@ -34,6 +34,8 @@ enum DialError {
     Upstream(ConnectFailure),
     /// This client cannot use the upstream, but others may.
     Unusable(io::Error),
+    /// It accepted the connection, and ended it before it had any of the client's bytes.
+    Ended(EarlyEnd),
     Shortage(Shortage),
 }
 
@@ -42,7 +44,7 @@ pub async fn dial(
     worker: &Worker,
     pending: &PendingClient,
     lease: &Lease,
-    tried: &mut Tried,
+    history: &mut History,
 ) -> Option<Connected> {
     let began = Instant::now();
     match connect_in_time(worker, pending, &lease.address().endpoint).await {
@@ -51,11 +53,12 @@ pub async fn dial(
             return Some(connected);
         }
         Err(DialError::Shortage(shortage)) => account::ran_out(&worker.shared, shortage),
+        Err(DialError::Ended(how)) => history.add_failure(lease, how, Blame::Always),
         Err(DialError::Unusable(error)) => {
             account::log_failed_connect(lease.upstream(), &ConnectFailure::Error(error));
         }
         Err(DialError::Upstream(failure)) => {
-            tried.timeouts += u32::from(matches!(failure, ConnectFailure::TimedOut));
+            history.tried.timeouts += u32::from(matches!(failure, ConnectFailure::TimedOut));
             account::connect_failed(&worker.shared, &pending.request.pool, lease, &failure);
         }
     }
@@ -89,7 +92,11 @@ async fn connect_in_time(
             {
                 return Err(DialError::Unusable(error));
             } else {
-                return Err(DialError::Upstream(ConnectFailure::Error(error)));
+                return Err(match error.kind() {
+                    io::ErrorKind::ConnectionReset => DialError::Ended(EarlyEnd::Reset),
+                    io::ErrorKind::BrokenPipe => DialError::Ended(EarlyEnd::HungUp),
+                    _ => DialError::Upstream(ConnectFailure::Error(error)),
+                });
             }
         }
     };
@@ -146,8 +153,10 @@ async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Con
         });
     }
     let mut answer = [0];
-    stream::when_readable(&socket, |socket| stream::receive(socket, &mut answer)).await?;
-    match &answer {
+    let count =
+        stream::when_readable(&socket, |socket| stream::receive(socket, &mut answer)).await?;
+    match &answer[..count] {
+        b"" => Err(Errno::PIPE.into()),
         b"S" => Ok(Connected {
             socket,
             unsent: pending.request.early.to_vec(),

@@ -4,7 +4,8 @@
 //! accept -> admit -> peek -> pick -> dial -> relay -> account
 //! ```
 //!
-//! `setup` runs the steps from admit to dial, and `drive` polls the relay after them.
+//! `setup` runs the steps from admit to dial, and `drive` polls the relay after them. Until an
+//! upstream's first byte, `retry` may decide that it has failed, and `failover` then picks again.
 //!
 //! Each worker is a thread with a single-threaded runtime, and a connection stays on the worker
 //! that accepted it. The control task reaches workers only through the snapshot and [`Command`]s.
@@ -14,30 +15,37 @@ mod account;
 mod admit;
 mod client;
 mod command;
+mod connect;
 mod connection;
 mod dead_peers;
 mod dial;
 mod drive;
 mod early;
+mod failover;
 pub mod fault;
+mod first_byte;
 mod hellos;
+mod history;
 mod peek;
 mod pending;
 mod pick;
 mod rebalance;
 mod relay;
+mod retry;
 mod route;
 mod setup;
 mod shared;
 mod table;
 mod thread;
 mod timer;
+mod trial;
 mod worker;
 
 pub use account::report_held_back;
 pub use client::{Client, Request, RoutedClient};
 pub use command::Command;
 pub use connection::{ConnectionInfo, DetachedConnection, Timeouts};
+pub use first_byte::{FirstByteRecord, FirstByteWait};
 pub use relay::{DetachedRelay, DetachedSide, FlowState, SocketFailure};
 pub use shared::{Shared, WorkerDied};
 pub use thread::start_workers;

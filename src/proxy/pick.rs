@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
+use super::history::Tried;
 use super::pending::PendingClient;
 use super::route;
 use super::worker::Worker;
@@ -14,7 +15,6 @@ use crate::net::clock::within;
 use crate::net::stream;
 use crate::pool::{AddressState, Lease, Pick, Pool, Refusal};
 
-const MOST_ADDRESSES_TRIED: usize = 16;
 /// How often a client that waits beside the queue looks for room.
 const POLL_INTERVAL: Duration = Duration::from_millis(25);
 /// How long a client waits for a first verdict, besides the check's timeout: a look-up may have to
@@ -27,24 +27,6 @@ pub enum Picked {
     Refused(Refusal),
     /// The process is being replaced, and the new one keeps the queue.
     HandOver,
-}
-
-/// The addresses that have failed one client.
-#[derive(Default)]
-pub struct Tried {
-    addresses: Vec<Arc<AddressState>>,
-    /// Only these count towards `attempts`, since a refusal costs the client no time.
-    pub timeouts: u32,
-}
-
-impl Tried {
-    pub fn add(&mut self, lease: &Lease) {
-        self.addresses.push(lease.address().clone());
-    }
-
-    pub fn is_exhausted(&self, pool: &Pool) -> bool {
-        self.timeouts >= pool.policy.attempts.get() || self.addresses.len() >= MOST_ADDRESSES_TRIED
-    }
 }
 
 /// The best address that the client has not tried. Waits for room or for a verdict if it must.

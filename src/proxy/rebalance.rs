@@ -1,14 +1,16 @@
-//! Closing open connections because their pool changed: `rebalance` and `close_when_down`.
+//! Closing open connections because their pool changed: `rebalance` and `close_when_down`. A
+//! client that still waits for a first byte from an ejected upstream is moved instead.
 
 use std::collections::BTreeMap;
 
 use tokio::sync::mpsc;
 
-use super::connection::ConnectionInfo;
+use super::connection::{Connection, ConnectionInfo};
+use super::first_byte::Alarm;
 use super::table::ConnectionKey;
 use super::worker::Worker;
 use crate::net::clock;
-use crate::pool::{Moment, Pool, PoolId, Review, Snapshot};
+use crate::pool::{Close, Member, Moment, Pool, PoolId, Review, Snapshot};
 
 /// Closes the connections of `pools` that must end, and gives each that must move a time to close.
 /// `pools` is sorted. Sends back how many have newly been given one.
@@ -20,10 +22,11 @@ pub async fn review_all(
     let (snapshot, table) = (worker.shared.snapshot.load_full(), &worker.table);
     let mut misplaced = BTreeMap::<PoolId, Vec<ConnectionKey>>::new();
     let visit = |key| {
-        let verdict = table.get(key).and_then(|connection| {
+        let verdict = table.get(key).and_then(|mut connection| {
             let id = connection.info.lease.upstream().pool.id;
             pools.binary_search(&id).ok()?;
-            Some((id, review(&connection.info, snapshot.pool(id)?)))
+            let pool = snapshot.pool(id)?;
+            (!start_leaving(&mut connection, pool)).then(|| (id, review(&connection.info, pool)))
         });
         match verdict {
             Some((_, Review::Close(reason))) => worker.close(key, reason),
@@ -51,11 +54,39 @@ pub async fn review_all(
 /// For a connection that has just been established, whose pool may have changed meanwhile.
 /// Returns whether it goes on.
 pub fn review_new(worker: &Worker, key: ConnectionKey) -> bool {
+    review_one(worker, key, start_leaving)
+}
+
+/// The same for one that has looked for another upstream in vain.
+pub fn review_returned(worker: &Worker, key: ConnectionKey) -> bool {
+    review_one(worker, key, |_, _| false)
+}
+
+/// For a connection from another process, which may have been about to leave its upstream.
+pub fn leave_if_ejected(worker: &Worker, key: ConnectionKey) {
+    if let Some(mut connection) = worker.table.get(key)
+        && connection.info.first_byte.is_keeping()
+        && let Some(pool) = worker
+            .shared
+            .snapshot
+            .load()
+            .pool(connection.info.lease.upstream().pool.id)
+    {
+        start_leaving(&mut connection, pool);
+    }
+}
+
+fn review_one(
+    worker: &Worker,
+    key: ConnectionKey,
+    leaves: fn(&mut Connection, &Pool) -> bool,
+) -> bool {
     let snapshot = worker.shared.snapshot.load();
-    let verdict = worker.table.get(key).and_then(|connection| {
+    let verdict = worker.table.get(key).and_then(|mut connection| {
         let lease = &connection.info.lease;
         let pool = snapshot.pool(lease.upstream().pool.id)?;
-        (!lease.is_from(pool)).then(|| (pool, review(&connection.info, pool)))
+        (!lease.is_from(pool) && !leaves(&mut connection, pool))
+            .then(|| (pool, review(&connection.info, pool)))
     });
     match verdict {
         Some((_, Review::Close(reason))) => {
@@ -72,6 +103,31 @@ pub fn review_new(worker: &Worker, key: ConnectionKey) -> bool {
 pub fn must_still_move(info: &ConnectionInfo, snapshot: &Snapshot) -> bool {
     let pool = snapshot.pool(info.lease.upstream().pool.id);
     pool.is_some_and(|pool| review(info, pool) == Review::Move)
+}
+
+pub fn must_close(info: &ConnectionInfo, snapshot: &Snapshot) -> Option<Close> {
+    match review(info, snapshot.pool(info.lease.upstream().pool.id)?) {
+        Review::Close(reason) => Some(reason),
+        Review::Keep | Review::Move => None,
+    }
+}
+
+/// Has a client look for another upstream, if its own is out and has not sent a byte yet. Its task
+/// then also applies [`must_close`]. Returns whether it does.
+fn start_leaving(connection: &mut Connection, pool: &Pool) -> bool {
+    let info = &connection.info;
+    let is_out = || {
+        let member = pool.member(info.lease.upstream().id);
+        let mut addresses = member.into_iter().flat_map(|member| &member.addresses);
+        addresses.any(|a| a.health.is_down() && *a.endpoint() == info.lease.address().endpoint)
+            || matches!(review(info, pool), Review::Close(_))
+    };
+    let leaves =
+        info.first_byte.is_keeping() && is_out() && pool.members.iter().any(Member::is_serving);
+    if leaves {
+        connection.raise(Alarm::Ejected);
+    }
+    leaves
 }
 
 fn review(info: &ConnectionInfo, pool: &Pool) -> Review {

@@ -11,20 +11,20 @@ use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
 use super::client::{Client, Request, RoutedClient};
-use super::connection::{ConnectionInfo, DetachedConnection, Timeouts};
-use super::dial::{self, Connected};
+use super::connect::{self, NoUpstream};
+use super::connection::{ConnectionInfo, DetachedConnection};
+use super::history::History;
 use super::peek::{Preamble, Reader};
 use super::pending::{ClientHandle, PendingClient};
-use super::pick::{self, Picked, Tried};
-use super::relay::Relay;
+use super::relay::DetachedRelay;
 use super::table::ConnectionKey;
 use super::worker::Worker;
-use super::{account, admit, drive, fault, rebalance};
+use super::{account, admit, drive, failover, fault, rebalance};
 use crate::config::StartTls;
 use crate::net::clock::{self, within};
 use crate::net::raw;
-use crate::net::stream::ResetOnDrop;
-use crate::pool::{Admission, Frontend, Lease, Moment, Refusal, Route, Snapshot};
+use crate::net::stream::{self, ResetOnDrop};
+use crate::pool::{Admission, Frontend, Refusal, Route, Snapshot};
 
 /// Starts the task of a client that has just been accepted.
 pub fn begin(
@@ -73,22 +73,37 @@ pub fn resume(worker: &Rc<Worker>, routed: RoutedClient) {
     );
 }
 
-/// The set-up is boxed so that its state is gone from the task once the connection relays.
-fn spawn(
-    worker: &Rc<Worker>,
-    mut set_up: Pin<Box<impl Future<Output = Option<ConnectionKey>> + 'static>>,
-) {
+/// Carries on with a relay that another worker or process began.
+pub fn resume_relay(worker: &Rc<Worker>, detached: DetachedRelay, info: ConnectionInfo) {
+    if let Some(key) = drive::resume(worker, detached, info) {
+        rebalance::leave_if_ejected(worker, key);
+        spawn(worker, Box::pin(std::future::ready(Some(key))));
+    }
+}
+
+/// The set-up and a failover are boxed, so that a connection's task is small while it relays.
+fn spawn(worker: &Rc<Worker>, set_up: Steps<'static>) {
     let worker = worker.clone();
     tokio::task::spawn_local(async move {
-        let step = |cx: &mut std::task::Context| {
-            fault::contain(&worker.shared, || set_up.as_mut().poll(cx)).unwrap_or(Poll::Ready(None))
-        };
-        let key = poll_fn(step).await;
-        drop(set_up);
-        if let Some(key) = key {
-            drive::run(&worker, key).await;
+        let mut steps = set_up;
+        while let Some(key) = contain_panics(&worker, steps).await
+            && let Some(cause) = drive::run(&worker, key).await
+        {
+            steps = Box::pin(failover::run(&worker, key, cause));
         }
     });
+}
+
+/// Steps that end with the connection in the worker's table, or gone.
+type Steps<'a> = Pin<Box<dyn Future<Output = Option<ConnectionKey>> + 'a>>;
+
+fn contain_panics(
+    worker: &Worker,
+    mut steps: Steps<'_>,
+) -> impl Future<Output = Option<ConnectionKey>> {
+    poll_fn(move |cx| {
+        fault::contain(&worker.shared, || steps.as_mut().poll(cx)).unwrap_or(Poll::Ready(None))
+    })
 }
 
 fn watch(
@@ -153,6 +168,7 @@ async fn admit_and_peek(
         destination: preamble.addresses.map(|addresses| addresses.destination),
         early: preamble.early,
         postgres_tls: preamble.postgres_tls,
+        retry_until: None,
     };
     Ok(PendingClient {
         client,
@@ -185,46 +201,32 @@ async fn read_preamble(
 
 /// Tries upstreams until one connects, and then puts the connection in the worker's table.
 async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<ConnectionKey> {
-    let mut tried = Tried::default();
-    loop {
-        let lease = match pick::next(worker, &mut pending, &tried).await {
-            Picked::Target(lease) => lease,
-            Picked::Refused(refusal) => {
-                account::refused(pending.client.get().admission.listener(), refusal);
-                return None;
-            }
-            Picked::HandOver => {
+    let mut history = History::default();
+    let refusal = loop {
+        let refusal = match connect::next_upstream(worker, &mut pending, &mut history).await {
+            Ok(upstream) => return connect::start_relay(worker, pending, upstream, history),
+            Err(NoUpstream::Refused(refusal)) => refusal,
+            Err(NoUpstream::HandOver) => {
                 worker.hand_over(DetachedConnection::Waiting(Box::new(pending.detach())));
                 return None;
             }
         };
-        match dial::dial(worker, &pending, &lease, &mut tried).await {
-            Some(connected) => return start_relay(worker, pending, lease, connected),
-            None => tried.add(&lease),
+        let Some(pause) = connect::next_round(&mut pending.request, &mut history, refusal) else {
+            break refusal;
+        };
+        if within(Some(pause), stream::abandoned(&pending.socket))
+            .await
+            .is_some()
+        {
+            break Refusal::ClientLeft;
         }
-    }
-}
-
-fn start_relay(
-    worker: &Worker,
-    pending: PendingClient,
-    lease: Lease,
-    upstream: Connected,
-) -> Option<ConnectionKey> {
-    let request = pending.request;
-    let mut info = ConnectionInfo {
-        client: pending.client.into_client(),
-        lease,
-        moves_at: Moment::NEVER,
-        timeouts: Timeouts::of(&request.pool.policy),
-        last_active: clock::now(),
-        bytes: [0, 0],
     };
-    account::transferred(&mut info, [request.early.len(), 0]);
-    let relay = Relay::new(
-        pending.socket.into_inner(),
-        upstream.socket,
-        upstream.unsent,
+    account::unserved(
+        &worker.shared,
+        &pending.client.get(),
+        pending.request,
+        history,
+        refusal,
     );
-    drive::register(worker, relay, info).filter(|&key| rebalance::review_new(worker, key))
+    None
 }

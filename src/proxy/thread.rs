@@ -132,7 +132,9 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
             worker.handover.take();
             for connection in connections {
                 match connection {
-                    DetachedConnection::Relay(parts) => drive::resume(worker, parts.0, parts.1),
+                    DetachedConnection::Relay(parts) => {
+                        setup::resume_relay(worker, parts.0, parts.1)
+                    }
                     DetachedConnection::Waiting(routed) => setup::resume(worker, *routed),
                 }
             }

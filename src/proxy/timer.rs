@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::connection::Connection;
+use super::first_byte::Alarm;
 use super::rebalance;
 use super::worker::Worker;
 use crate::net::clock;
@@ -55,6 +56,7 @@ pub fn next_deadline(connection: &Connection, now: Moment) -> Moment {
     idle_check_at(connection)
         .min(connection.info.moves_at)
         .min(keepalive_at(connection))
+        .min(connection.info.first_byte.deadline())
         .min(flush)
 }
 
@@ -73,6 +75,9 @@ fn on_deadline(connection: &mut Connection, snapshot: &Snapshot, now: Moment) ->
         if rebalance::must_still_move(&connection.info, snapshot) {
             return Some(Close::Rebalanced);
         }
+    }
+    if connection.info.first_byte.deadline() <= now {
+        connection.raise(Alarm::TimedOut);
     }
     if keepalive_at(connection) <= now {
         connection.keepalive_set = true;

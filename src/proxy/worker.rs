@@ -6,13 +6,15 @@ use std::sync::Arc;
 use tokio::sync::mpsc;
 
 use super::account;
-use super::connection::{Connection, DetachedConnection};
+use super::connection::{Connection, ConnectionInfo, DetachedConnection};
+use super::first_byte::Phase;
 use super::hellos::PendingHellos;
+use super::history::Blame;
 use super::pending::PendingClients;
-use super::relay::Buffers;
+use super::relay::{Buffers, Relay};
 use super::shared::Shared;
 use super::table::{ConnectionKey, ConnectionTable};
-use crate::pool::Close;
+use crate::pool::{Close, EarlyEnd};
 
 pub struct Worker {
     pub index: usize,
@@ -53,9 +55,16 @@ impl Worker {
 
     /// Ends a connection. For any reason but [`Close::Finished`], both peers get a reset.
     pub fn close(&self, key: ConnectionKey, reason: Close) {
-        let Some(Connection { relay, info, .. }) = self.table.remove(key) else {
-            return;
-        };
+        if let Some(Connection { relay, info, .. }) = self.table.remove(key) {
+            self.end(relay, info, reason);
+        }
+    }
+
+    /// [`Self::close`] for a connection that is not in the table.
+    pub fn end(&self, mut relay: Relay, mut info: ConnectionInfo, reason: Close) {
+        if info.first_byte.phase == Phase::HalfClosed && relay.upstream_failure().is_some() {
+            account::not_retried(&self.shared, &mut info, EarlyEnd::HungUp, Blame::Always);
+        }
         if reason != Close::Finished {
             relay.reset_on_close();
         }

@@ -14,7 +14,8 @@ use crate::net::inbound::unmapped;
 use crate::net::stream::{self, ResetOnDrop};
 use crate::pool::{Admission, Detour, Moment, Refusal, Snapshot};
 use crate::proxy::{
-    Client, ConnectionInfo, DetachedConnection, DetachedRelay, DetachedSide, Request, RoutedClient,
+    Client, ConnectionInfo, DetachedConnection, DetachedRelay, DetachedSide, FirstByteWait,
+    Request, RoutedClient,
 };
 use crate::ring::Key;
 
@@ -40,6 +41,10 @@ pub(super) fn send(
                 }
             }
         }
+        bytes.extend(group.iter().filter_map(|connection| match connection {
+            DetachedConnection::Relay(parts) => Some(parts.1.first_byte.kept()),
+            DetachedConnection::Waiting(_) => None,
+        }));
         let connections = group.iter().map(|one| record(one, snapshot)).collect();
         channel.send(&Message::Connections { connections }, &descriptors, &bytes)?;
     }
@@ -73,6 +78,7 @@ fn record(connection: &DetachedConnection, snapshot: &Snapshot) -> ConnectionRec
                 destination: routed.request.destination,
                 postgres_tls: routed.request.postgres_tls,
                 early: routed.request.early.len(),
+                retry_until: routed.request.retry_until,
             };
             (&routed.client, &routed.request.pool.state, progress)
         }
@@ -88,6 +94,7 @@ fn record(connection: &DetachedConnection, snapshot: &Snapshot) -> ConnectionRec
                 moves_at: Some(info.moves_at).filter(|&at| at != Moment::NEVER),
                 timeouts: info.timeouts,
                 last_active: info.last_active,
+                first_byte: info.first_byte.record().map(Box::new),
                 sides: [0, 1].map(|side| SideRecord {
                     stage: sides[side].state,
                     fault: sides[side].failure,
@@ -116,6 +123,7 @@ pub struct Arrival {
     record: ConnectionRecord,
     /// Each socket with the bytes read from it.
     sides: Vec<(Socket, Vec<u8>)>,
+    first_byte: FirstByteWait,
 }
 
 /// Takes a `Connections` frame apart.
@@ -133,10 +141,26 @@ pub(super) fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
             Progress::Waiting { early, .. } => vec![side(*early)?],
             Progress::Relaying { sides, .. } => vec![side(sides[0].held)?, side(sides[1].held)?],
         };
-        Some(Arrival { record, sides })
+        Some(Arrival {
+            record,
+            sides,
+            first_byte: FirstByteWait::default(),
+        })
     };
-    let arrivals: Option<_> = connections.into_iter().map(arrival).collect();
-    arrivals.ok_or_else(|| invalid("a connection came without its sockets or bytes"))
+    let incomplete = || invalid("a connection came without its sockets or bytes");
+    let arrivals: Option<Vec<_>> = connections.into_iter().map(arrival).collect();
+    let mut arrivals = arrivals.ok_or_else(incomplete)?;
+    for arrival in &mut arrivals {
+        if let Progress::Relaying {
+            first_byte: Some(record),
+            ..
+        } = &arrival.record.progress
+        {
+            let kept = bytes.split_off(..record.kept).ok_or_else(incomplete)?;
+            arrival.first_byte = FirstByteWait::from_record(record, kept);
+        }
+    }
+    Ok(arrivals)
 }
 
 /// Gives each its places in this process. A relay whose listener, pool or upstream is no longer in
@@ -151,7 +175,11 @@ pub fn admit(
         .iter()
         .map(|f| (f.state.address.as_str(), f))
         .collect();
-    let connection = |Arrival { record, sides }| {
+    let connection = |Arrival {
+                          record,
+                          sides,
+                          first_byte,
+                      }| {
         let frontend = frontends.get(record.listener.as_str());
         let listener = controller.adopt_listener(record.listener);
         let limited =
@@ -170,6 +198,7 @@ pub fn admit(
             Progress::Waiting {
                 destination,
                 postgres_tls,
+                retry_until,
                 ..
             } => {
                 let (socket, early) = sides.next()?;
@@ -188,6 +217,7 @@ pub fn admit(
                         just_routed: false,
                         destination,
                         early: early[..].into(),
+                        retry_until,
                         postgres_tls,
                     },
                 }))
@@ -201,6 +231,7 @@ pub fn admit(
                 timeouts,
                 last_active,
                 sides: records,
+                ..
             } => {
                 let mut side = |SideRecord { stage, fault, .. }: &SideRecord| {
                     let (socket, held) = sides.next()?;
@@ -221,6 +252,7 @@ pub fn admit(
                     timeouts,
                     last_active,
                     bytes: records.map(|side| side.read),
+                    first_byte,
                 };
                 DetachedConnection::Relay(Box::new((relay, info)))
             }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::totals::Totals;
 use crate::control::State;
 use crate::pool::Moment;
-use crate::proxy::{FlowState, SocketFailure, Timeouts};
+use crate::proxy::{FirstByteRecord, FlowState, SocketFailure, Timeouts};
 
 /// Set for a process whose standard input leads to the one that it is to replace.
 pub const HANDOVER_VARIABLE: &str = "RINGLB_HANDOVER";
@@ -106,6 +106,9 @@ pub enum Progress {
         destination: Option<SocketAddr>,
         postgres_tls: bool,
         early: usize,
+        /// When `retry_for` runs out.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        retry_until: Option<Moment>,
     },
     /// It has two sockets, the client's first.
     Relaying {
@@ -121,6 +124,10 @@ pub enum Progress {
         timeouts: Timeouts,
         last_active: Moment,
         sides: [SideRecord; 2],
+        /// Set until the upstream's first byte. The bytes that it keeps come last in the frame,
+        /// where a release that does not know this field leaves them unread.
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        first_byte: Option<Box<FirstByteRecord>>,
     },
 }
 

@@ -69,6 +69,8 @@ fn each_counter(shared: &Shared, mut visit: impl FnMut(&[&str], &AtomicU64)) {
     for built in &snapshot.pools {
         let (pool, state) = (&*built.name, &built.state);
         visit(&["retries", pool], &state.retries);
+        visit(&["clients_saved", pool], &state.saved);
+        visit(&["clients_lost", pool], &state.lost);
         for (reason, counter) in state.closed.cells() {
             visit(&["closed", pool, reason], counter);
         }

@@ -98,6 +98,40 @@ impl Parser {
     }
 }
 
+/// How much of a ClientHello some bytes are.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Extent {
+    /// The start of one.
+    Part,
+    /// One, with nothing behind it.
+    Whole,
+    /// Another protocol, or a hello and more, such as early data.
+    Other,
+}
+
+pub fn extent(bytes: &[u8]) -> Extent {
+    let mut parser = Parser::default();
+    match parser.advance(bytes) {
+        Progress::NeedMore => Extent::Part,
+        Progress::Found(_) => {
+            let length = MESSAGE_HEADER + big_endian(&parser.header[1..]);
+            let end = parser.record_start + RECORD_HEADER + length - parser.passed;
+            match end == bytes.len() {
+                true => Extent::Whole,
+                false => Extent::Other,
+            }
+        }
+        Progress::NotTls | Progress::TooLarge => Extent::Other,
+    }
+}
+
+/// Whether a stream that opens with `first` and then `more` may be a ClientHello, by its first
+/// record's header alone.
+pub fn may_open(first: &[u8], more: &[u8]) -> bool {
+    let mut opening = first.iter().chain(more).zip(RECORD_OPENING);
+    opening.all(|(&seen, due)| seen == due)
+}
+
 /// The declared length of the record that opens `bytes`, and as much of its content as has come.
 fn record(bytes: &[u8]) -> Option<(usize, &[u8])> {
     let (header, rest) = bytes.split_first_chunk::<RECORD_HEADER>()?;

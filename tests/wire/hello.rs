@@ -3,7 +3,7 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 use ringlb::wire::MAX_PREAMBLE;
-use ringlb::wire::hello::{Hello, Parser, Progress};
+use ringlb::wire::hello::{Extent, Hello, Parser, Progress, extent};
 use rustls::server::Acceptor;
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
 
@@ -240,4 +240,20 @@ fn where_rustls_finds_a_name_we_find_the_same() {
         compared.set(compared.get() + 1);
     });
     assert!(compared.get() > 200, "only {compared:?} had a name");
+}
+
+#[test]
+fn only_a_hello_with_nothing_behind_it_is_whole() {
+    let message = browser_message();
+    for size in [1, 7, 1 << 14] {
+        let bytes = records(&message, size);
+        for cut in [0, 1, 5, 9, bytes.len() / 2, bytes.len() - 1] {
+            assert_eq!(extent(&bytes[..cut]), Extent::Part);
+        }
+        assert_eq!(extent(&bytes), Extent::Whole);
+        assert_eq!(extent(&[&bytes[..], &[22]].concat()), Extent::Other);
+        let in_its_record = records(&[&message[..], &[0]].concat(), size);
+        assert_eq!(extent(&in_its_record), Extent::Other);
+    }
+    assert_eq!(extent(b"GET / "), Extent::Other);
 }

@@ -77,6 +77,12 @@ fn pools(out: &mut Exposition, status: &Status) {
         .each(&pools, |pool| pool.queued);
     out.counter("ringlb_pool_retries_total", "Connects after a failed one.")
         .each(&pools, |pool| pool.retries);
+    let help = "Clients that an upstream failed before its first byte, and another served.";
+    out.counter("ringlb_pool_clients_saved_total", help)
+        .each(&pools, |pool| pool.clients_saved);
+    let help = "Clients that an upstream failed before its first byte, and no other served.";
+    out.counter("ringlb_pool_clients_lost_total", help)
+        .each(&pools, |pool| pool.clients_lost);
     let help = "Finished connections, by reason.";
     out.counter("ringlb_pool_closes_total", help);
     for (labels, pool) in &pools {

@@ -50,6 +50,8 @@ function figures(pool) {
       figure("Open", number(pool.connections_open)),
       figure("New", `${number(Math.round(accepts))}/s`),
       figure("Retries", number(pool.retries)),
+      pool.clients_saved > 0 && figure("Saved", number(pool.clients_saved)),
+      pool.clients_lost > 0 && figure("Lost", number(pool.clients_lost)),
       pool.queued > 0 && figure("Queued", number(pool.queued)),
       figure("Traffic", `${bytes(history.at(-1) ?? 0)}/s`)),
     sparkline(history));

@@ -18,7 +18,10 @@ use super::flow::{Flow, FlowState, Moved, Stop};
 use crate::net::stream::ResetOnDrop;
 use crate::net::{raw, stream};
 use crate::pool::Close;
+use crate::proxy::first_byte::FirstByteWait;
 
+const CLIENT: usize = 0;
+const UPSTREAM: usize = 1;
 const RESET_BY: [Close; 2] = [Close::ClientReset, Close::UpstreamReset];
 
 /// How a socket failed. The kernel says so once, and reads then look like an end of stream.
@@ -48,6 +51,9 @@ pub enum Step {
     Rewatch,
     /// One side failed, and the reset would overtake bytes still on their way to the other.
     Flushing,
+    /// The upstream has ended or failed before its first byte, and the client has not been told.
+    /// The next poll tells it, if the wait for that byte has been called off.
+    EarlyEnd,
     Over(Close),
 }
 
@@ -59,6 +65,7 @@ pub struct Work {
     /// A side ended or failed.
     pub changed: bool,
     pub spliced: bool,
+    early_end: bool,
 }
 
 impl Relay {
@@ -74,11 +81,19 @@ impl Relay {
         }
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>, buffers: &mut Buffers) -> (Step, Work) {
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        buffers: &mut Buffers,
+        wait: &mut FirstByteWait,
+    ) -> (Step, Work) {
         let mut work = Work::default();
         let step = loop {
             let failures = self.failures;
-            let turn_over = [0, 1].map(|side| self.poll_flow(cx, side, buffers, &mut work));
+            let turn_over = [0, 1].map(|side| self.poll_flow(cx, side, buffers, wait, &mut work));
+            if work.early_end {
+                break Step::EarlyEnd;
+            }
             if self
                 .flows
                 .iter()
@@ -127,6 +142,7 @@ impl Relay {
         cx: &mut Context<'_>,
         side: usize,
         buffers: &mut Buffers,
+        wait: &mut FirstByteWait,
         work: &mut Work,
     ) -> bool {
         let other = 1 - side;
@@ -135,7 +151,8 @@ impl Relay {
         }
         let mut moved = Moved::default();
         let (source, sink) = (&self.sockets[side], &self.sockets[other]);
-        let stop = self.flows[side].poll(cx, source, sink, buffers, &mut moved);
+        let keeper = (side == CLIENT).then_some(&mut *wait);
+        let stop = self.flows[side].poll(cx, source, sink, buffers, &mut moved, keeper);
         work.read[side] += moved.read;
         work.progressed |= moved.read > 0 || moved.wrote_held;
         work.spliced |= moved.wanted_pipe;
@@ -147,6 +164,13 @@ impl Relay {
                 self.fail(side, error)
             }
             Poll::Ready(Stop::SourceFailed(_)) => self.flows[side].state = FlowState::Cut,
+            // Every failure of a socket is followed by this, once what it sent has been read.
+            Poll::Ready(Stop::SourceEnded)
+                if side == UPSTREAM && work.read[side] == 0 && wait.is_waiting() =>
+            {
+                work.early_end = true;
+                return false;
+            }
             Poll::Ready(Stop::SourceEnded)
                 if self.failures[side] == Some(SocketFailure::Abrupt) =>
             {
@@ -175,12 +199,9 @@ impl Relay {
         }
         let socket = &self.sockets[side];
         if stream::poll_abandoned(socket, cx).is_ready()
-            && let Ok(Some(error)) = socket.get_ref().take_error()
+            && let Some(error) = stream::take_error(socket.get_ref())
         {
-            self.fail(
-                side,
-                Errno::from_io_error(&error).unwrap_or(Errno::CONNRESET),
-            );
+            self.fail(side, error);
         }
     }
 
@@ -229,6 +250,42 @@ impl Relay {
             .iter()
             .map(|socket| raw::unacknowledged(socket.get_ref()))
             .sum()
+    }
+
+    pub fn client_has_ended(&self) -> bool {
+        self.flows[CLIENT].state == FlowState::Finished
+    }
+
+    pub fn client_has_failed(&self) -> bool {
+        self.failures[CLIENT].is_some()
+    }
+
+    /// Also asks the kernel, since a reset can follow an end of stream without a read showing it.
+    pub fn upstream_failure(&mut self) -> Option<SocketFailure> {
+        if self.failures[UPSTREAM].is_none()
+            && let Some(error) = stream::take_error(self.sockets[UPSTREAM].get_ref())
+        {
+            self.fail(UPSTREAM, error);
+        }
+        self.failures[UPSTREAM]
+    }
+
+    /// Takes apart a relay whose upstream has sent nothing. Gives the client's socket, the
+    /// upstream's, and the bytes still owed to the upstream.
+    pub fn split(mut self) -> io::Result<(AsyncFd<Socket>, AsyncFd<Socket>, Vec<u8>)> {
+        let [from_client, _] = std::mem::take(&mut self.flows);
+        let unsent = from_client.held.and_then(|held| held.into_bytes().ok());
+        let [client, upstream] = self.rewatch()?.sockets;
+        Ok((client, upstream, unsent.unwrap_or_default()))
+    }
+
+    /// For a relay that is put together again after its upstream's error has been read.
+    pub fn with_upstream_failure(mut self, failure: Option<SocketFailure>) -> Self {
+        if failure.is_some() {
+            self.failures[UPSTREAM] = failure;
+            self.flows[CLIENT] = Flow::new(FlowState::Cut, Vec::new());
+        }
+        self
     }
 
     pub fn sockets(&self) -> [&Socket; 2] {

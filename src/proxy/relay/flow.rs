@@ -9,6 +9,7 @@ use tokio::io::unix::AsyncFd;
 
 use super::buffers::{Buffers, Held, PooledPipe};
 use crate::net::stream;
+use crate::proxy::first_byte::FirstByteWait;
 
 /// From about this size, two splices cost less than a read and a write.
 const BULK_BYTES: usize = 16 * 1024;
@@ -93,6 +94,7 @@ impl Flow {
         self.futile_polls >= FUTILE_POLLS
     }
 
+    /// `keeper` is shown each byte that is read, for as long as it keeps them.
     pub fn poll(
         &mut self,
         cx: &mut Context<'_>,
@@ -100,6 +102,7 @@ impl Flow {
         sink: &AsyncFd<Socket>,
         buffers: &mut Buffers,
         moved: &mut Moved,
+        mut keeper: Option<&mut FirstByteWait>,
     ) -> Poll<Stop> {
         loop {
             if let Err(error) = ready!(self.poll_flush(cx, sink, buffers, moved)) {
@@ -115,12 +118,13 @@ impl Flow {
             moved.wanted_pipe |= self.bulk_credit > 0;
             let closing = readable.ready().is_read_closed();
             let urgent = !closing && stream::may_hold_urgent(source);
-            let pipe = (self.bulk_credit > 0 && !urgent)
+            keeper = keeper.filter(|keeper| keeper.is_keeping());
+            let pipe = (self.bulk_credit > 0 && !urgent && keeper.is_none())
                 .then(|| buffers.pipes.take())
                 .flatten();
             let rest = match pipe {
                 Some(pipe) => self.splice(from, to, pipe, buffers, moved),
-                None => self.copy(from, to, closing, buffers, moved),
+                None => self.copy(from, to, closing, buffers, moved, keeper.as_deref_mut()),
             };
             match rest {
                 Ok(Rest::Nothing) => readable.clear_ready(),
@@ -178,6 +182,7 @@ impl Flow {
         closing: bool,
         buffers: &mut Buffers,
         moved: &mut Moved,
+        keeper: Option<&mut FirstByteWait>,
     ) -> Result<Rest, Stop> {
         let buffer = &mut buffers.buffer[..];
         let mut count = match stream::receive(from, buffer) {
@@ -201,6 +206,9 @@ impl Flow {
             Some(Stop::SourceEnded) => stream::send_last(to, &buffer[..count]),
             _ => stream::send(to, &buffer[..count]),
         };
+        if let Some(keeper) = keeper {
+            keeper.keep(&buffer[..count], matches!(sent, Ok(_) | Err(Errno::AGAIN)));
+        }
         let sent = match sent {
             Ok(sent) => sent,
             Err(Errno::AGAIN) => 0,

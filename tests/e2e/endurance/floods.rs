@@ -18,13 +18,13 @@ use crate::support::*;
 
 const CROWD: usize = 8000;
 /// On heap and stacks, touched or not. An allocation beyond it ends the process.
-const MEMORY_CAP: u64 = 192 * MIB;
+pub(super) const MEMORY_CAP: u64 = 192 * MIB;
 /// What the allocator may keep of a flood.
 const SPARE_MEMORY: u64 = 8 * MIB;
 const BY_NAME: &str = "routes = [{ sni = 'a.test', pool = 'web' }]";
 
 /// Runs one flood at a time, each with a process's descriptors and a namespace's ports to itself.
-fn isolated(flood: impl FnOnce(&Namespace) + Send) {
+pub(super) fn isolated(flood: impl FnOnce(&Namespace) + Send) {
     const INSIDE: &str = "RINGLB_FLOOD_PROCESS";
     static TURN: Mutex<()> = Mutex::new(());
     if std::env::var_os(INSIDE).is_some() {
@@ -46,7 +46,7 @@ fn capped(top: &str, listener: &str, upstream: SocketAddr) -> Launch {
     Balancer::with(&config).wrapper(["prlimit", &format!("--data={MEMORY_CAP}")])
 }
 
-fn crowd(lb: &Balancer, count: usize) -> Vec<TcpStream> {
+pub(super) fn crowd(lb: &Balancer, count: usize) -> Vec<TcpStream> {
     let address = lb.address();
     (0..count)
         .map(|n| connect_from(client(n), address))

@@ -6,6 +6,7 @@ mod large;
 #[cfg(debug_assertions)]
 mod panics;
 mod storm;
+mod waiting;
 
 use std::fmt;
 

@@ -1,0 +1,100 @@
+//! Runs the pick and dial steps in turn until an upstream connects, and starts the relay.
+
+use std::time::Duration;
+
+use super::client::Request;
+use super::connection::{ConnectionInfo, Timeouts};
+use super::dial::{self, Connected};
+use super::first_byte::FirstByteWait;
+use super::history::History;
+use super::pending::PendingClient;
+use super::pick::{self, Picked};
+use super::relay::Relay;
+use super::table::ConnectionKey;
+use super::worker::Worker;
+use super::{account, drive, rebalance};
+use crate::net::clock;
+use crate::pool::{Lease, Moment, Refusal};
+
+/// The pause between rounds of `retry_for` grows with the wait, from the one to the other.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+
+pub struct Upstream {
+    pub lease: Lease,
+    pub link: Connected,
+    pub connected_at: Moment,
+}
+
+pub enum NoUpstream {
+    Refused(Refusal),
+    HandOver,
+}
+
+pub async fn next_upstream(
+    worker: &Worker,
+    pending: &mut PendingClient,
+    history: &mut History,
+) -> Result<Upstream, NoUpstream> {
+    loop {
+        let lease = match pick::next(worker, pending, &history.tried).await {
+            Picked::Target(lease) => lease,
+            Picked::Refused(refusal) => return Err(NoUpstream::Refused(refusal)),
+            Picked::HandOver => return Err(NoUpstream::HandOver),
+        };
+        match dial::dial(worker, pending, &lease, history).await {
+            Some(link) => {
+                return Ok(Upstream {
+                    lease,
+                    link,
+                    connected_at: clock::now(),
+                });
+            }
+            None => history.tried.add(&lease),
+        }
+    }
+}
+
+/// If `retry_for` allows another round after this refusal, the time to wait before it.
+pub fn next_round(
+    request: &mut Request,
+    history: &mut History,
+    refusal: Refusal,
+) -> Option<Duration> {
+    let unreachable = matches!(refusal, Refusal::NoUpstream | Refusal::ConnectFailed);
+    let span = request.pool.policy.retry_for.filter(|_| unreachable)?;
+    let now = clock::now();
+    let left = request.retry_until.get_or_insert(now.plus(span)).since(now);
+    if left.is_zero() {
+        return None;
+    }
+    history.tried = Default::default();
+    let pause = span.saturating_sub(left) / 4;
+    Some(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(left))
+}
+
+pub fn start_relay(
+    worker: &Worker,
+    pending: PendingClient,
+    upstream: Upstream,
+    history: History,
+) -> Option<ConnectionKey> {
+    let Upstream {
+        lease,
+        link,
+        connected_at,
+    } = upstream;
+    let (early, request) = (pending.request.early.len(), pending.request);
+    let mut info = ConnectionInfo {
+        client: pending.client.into_client(),
+        lease,
+        moves_at: Moment::NEVER,
+        timeouts: Timeouts::of(&request.pool.policy),
+        last_active: connected_at,
+        bytes: [0, 0],
+        first_byte: FirstByteWait::new(request, history, connected_at),
+    };
+    account::transferred(&mut info, [early, 0]);
+    let relay = Relay::new(pending.socket.into_inner(), link.socket, link.unsent);
+    drive::register(worker, relay, info).filter(|&key| rebalance::review_new(worker, key))
+}
