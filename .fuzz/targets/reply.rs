@@ -1,7 +1,8 @@
 //! A reply to a check reads the same however it arrives, and is quoted as short, plain text.
 #![no_main]
 
-use ringlb::wire::reply::{HttpStatus, contains, excerpt, http_status};
+use ringlb::wire::body::Body;
+use ringlb::wire::reply::{HttpStatus, excerpt, find_end, http_head, http_status};
 
 libfuzzer_sys::fuzz_target!(|reply: &[u8]| {
     let size = 1 + reply.len() / 32;
@@ -13,10 +14,21 @@ libfuzzer_sys::fuzz_target!(|reply: &[u8]| {
         assert!(early == HttpStatus::NeedMore || early == whole, "at {end}");
     }
 
+    if let Some(head) = http_head(reply) {
+        let decode = |size| {
+            let (mut body, mut content) = (Body::after(&reply[head.clone()]), Vec::new());
+            for piece in reply[head.end..].chunks(size) {
+                body.decode(piece, &mut content);
+            }
+            (body, content)
+        };
+        assert_eq!(decode(size), decode(usize::MAX));
+    }
+
     let (text, wanted) = reply.split_at(reply.len().saturating_sub(3));
     let found = ends().any(|end| {
         let searched = end.saturating_sub(size);
-        contains(&text[..end.min(text.len())], wanted, searched)
+        find_end(&text[..end.min(text.len())], wanted, searched).is_some()
     });
     let is_there = (0..=text.len()).any(|start| text[start..].starts_with(wanted));
     assert_eq!(found, is_there);

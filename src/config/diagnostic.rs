@@ -6,7 +6,9 @@ use std::path::Path;
 
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 
+use super::key::Key;
 use super::limits::MAX_FILE_BYTES;
+use super::secrets::Hidden;
 use super::suggest::suggest;
 use crate::wire::text::printable;
 
@@ -71,7 +73,7 @@ pub struct Diagnostic {
 impl Diagnostic {
     /// A refusal of the file as a whole.
     pub fn about_file(path: &Path, reason: String) -> Self {
-        Self::new(path, "", Fault::new(None, reason))
+        Self::new(path, "", &[], Fault::new(None, reason))
     }
 
     pub fn too_large(path: &Path) -> Self {
@@ -82,11 +84,12 @@ impl Diagnostic {
         )
     }
 
-    pub(super) fn new(path: &Path, text: &str, fault: Fault) -> Self {
+    /// `keys` are those of the file's top level. They tell which values the excerpt must hide.
+    pub(super) fn new(path: &Path, text: &str, keys: &[Key], fault: Fault) -> Self {
         let file = escaped(&path.to_string_lossy());
         let problem = escaped(&fault.problem);
         let help = fault.help.as_deref().map(escaped);
-        let excerpt = fault.span.map(|span| Excerpt::new(text, span));
+        let excerpt = fault.span.map(|span| Excerpt::new(text, span, keys));
 
         let mut report = Group::with_title(Level::ERROR.primary_title(&problem));
         let at = match &excerpt {
@@ -137,7 +140,7 @@ impl fmt::Display for Diagnostic {
 
 impl std::error::Error for Diagnostic {}
 
-/// The line on which a span starts, made fit for a terminal.
+/// The line on which a span starts, without its secrets and made fit for a terminal.
 struct Excerpt {
     line: usize,
     column: usize,
@@ -146,15 +149,18 @@ struct Excerpt {
 }
 
 impl Excerpt {
-    fn new(text: &str, span: Range<usize>) -> Self {
-        let (before, rest) = text.split_at(text.floor_char_boundary(span.start));
-        let line = before.matches('\n').count() + 1;
-        let before = before.rsplit('\n').next().unwrap_or_default();
-        let rest = rest.split('\n').next().unwrap_or_default();
-        let (marked, after) = rest.split_at(rest.floor_char_boundary(span.len()));
-        let column = before.chars().count() + 1;
+    fn new(text: &str, span: Range<usize>, keys: &[Key]) -> Self {
+        let at = text.floor_char_boundary(span.start);
+        let start = text[..at].rfind('\n').map_or(0, |end| end + 1);
+        let end = text[at..].find('\n').map_or(text.len(), |end| at + end);
+        let until = text.floor_char_boundary(at + span.len()).min(end);
+        let line = text[..at].matches('\n').count() + 1;
+        let column = text[start..at].chars().count() + 1;
 
-        let [before, marked, after] = [ending(before), beginning(marked), beginning(after)]
+        let hidden = Hidden::on_line(text, start..end, keys);
+        let [before, marked, after] =
+            [start..at, at..until, until..end].map(|part| hidden.mask(text, part));
+        let [before, marked, after] = [ending(&before), beginning(&marked), beginning(&after)]
             .map(|part| escaped(&part.replace('\t', "    ")));
         Self {
             line,

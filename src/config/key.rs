@@ -12,6 +12,8 @@ pub(super) struct Key {
     pub only_with: Option<(&'static str, Vec<&'static str>)>,
     /// Messages list it before the other keys of its table.
     pub first: bool,
+    /// No message shows its value.
+    pub secret: bool,
 }
 
 impl Key {
@@ -24,6 +26,7 @@ impl Key {
             required: false,
             only_with: None,
             first: false,
+            secret: false,
         }
     }
 }

@@ -37,8 +37,11 @@ mod changes;
 mod document;
 mod encoding;
 mod schema;
+mod secrets;
 
 use std::path::Path;
+
+use section::Section;
 
 pub use admin::*;
 pub use changes::changes;
@@ -66,7 +69,8 @@ pub fn parse(bytes: &[u8], path: &Path) -> Result<Config, Diagnostic> {
     }
     let text = encoding::decode(bytes).map_err(|why| Diagnostic::about_file(path, why.into()))?;
     let folder = path.parent().unwrap_or(Path::new(""));
-    document::read(&text, folder).map_err(|fault| Diagnostic::new(path, &text, fault))
+    document::read(&text, folder)
+        .map_err(|fault| Diagnostic::new(path, &text, &Config::keys(), fault))
 }
 
 /// Refuses a setting in a file that [`parse`] accepted. `keys` lead to it from the top, with a
@@ -79,5 +83,5 @@ pub fn refuse<'a>(
 ) -> Diagnostic {
     let text = encoding::decode(bytes).unwrap_or_default();
     let fault = diagnostic::Fault::new(document::locate(&text, keys), reason);
-    Diagnostic::new(path, &text, fault)
+    Diagnostic::new(path, &text, &Config::keys(), fault)
 }

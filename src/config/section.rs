@@ -118,7 +118,6 @@ pub(super) struct Field<T> {
     read: fn(&Value) -> Result<T>,
     computed_default: Option<FromTable<T>>,
     show: fn(&T) -> Shown,
-    secret: bool,
 }
 
 type FromTable<T> = fn(&Table) -> Result<T>;
@@ -179,9 +178,9 @@ impl<T: Setting> Field<T> {
         Self { show, ..self }
     }
 
-    /// A "what changed" line says that the value changed, and never what it is.
+    /// No diagnostic shows the value, and a "what changed" line says only that it changed.
     pub fn secret(mut self) -> Self {
-        self.secret = true;
+        self.key.secret = true;
         self
     }
 
@@ -224,7 +223,6 @@ impl<T: Setting> Field<T> {
             read: T::read,
             computed_default: None,
             show: T::show,
-            secret: false,
         }
     }
 
@@ -268,7 +266,7 @@ impl<T: Setting> Field<T> {
 
     pub fn add_entry(&self, value: &T, entries: &mut Entries) {
         let shown = match (self.show)(value) {
-            shown if self.secret && shown != Shown::Unset => Shown::Secret(Box::new(shown)),
+            shown if self.key.secret && shown != Shown::Unset => Shown::Secret(Box::new(shown)),
             shown => shown,
         };
         match (&self.origin, shown) {

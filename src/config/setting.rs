@@ -35,8 +35,9 @@ impl Shown {
     }
 
     /// In quotes and with escapes, for text in which spaces and line ends count.
-    pub fn quoted(text: &impl AsRef<str>) -> Self {
-        Self::Text(format!("{:?}", text.as_ref()))
+    pub fn quoted_if_set(text: &Option<String>) -> Self {
+        text.as_ref()
+            .map_or(Self::Unset, |text| Self::Text(format!("{text:?}")))
     }
 }
 

@@ -28,6 +28,8 @@ section! {
         backup: bool = "false";
         /// The most open connections. Further clients go to their next upstream in failover order.
         max_connections: Option<NonZeroU32>;
+        /// The port to check, in place of the pool's `health.port`.
+        health_port: Option<u16>, kind(Kind::Whole(1, 65535));
     }
 }
 
@@ -47,6 +49,16 @@ impl Upstream {
         let Policy { source, layout, .. } = *policy;
         if table.written("weight").is_none() {
             self.weight = layout.default_weight();
+        }
+        if self.health_port.is_some() {
+            let when = match (&self.target, &health.check) {
+                (Target::Fixed(Endpoint::Unix(_)), _) => Some("on a Unix socket"),
+                (_, None) => Some("with check = \"none\""),
+                _ => None,
+            };
+            when.map_or(Ok(()), |when| {
+                table.refuse_unused("health_port", when, "remove it")
+            })?;
         }
         let (problem, help) = match (&self.target, source) {
             (Target::Fixed(Endpoint::Tcp(address)), Source::Address(source))

@@ -92,6 +92,9 @@ impl<'a> Value<'a> {
     /// Says what the setting must be, and what it is instead.
     pub fn must_be(&self, wanted: &str) -> Fault {
         let found = match self.written {
+            _ if self.key.secret => {
+                return self.fault(format!("`{}` must be {wanted}", self.key.name));
+            }
             Some(DeValue::Array(_)) => "a list".into(),
             Some(DeValue::Table(_)) => "a table".into(),
             Some(DeValue::Datetime(_)) => "a date or time".into(),

@@ -148,7 +148,7 @@ impl Listed {
             weight: upstream.weight,
             tier: tier(upstream),
             max_connections: upstream.max_connections,
-            health_port: None,
+            health_port: upstream.health_port,
         }
     }
 

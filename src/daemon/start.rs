@@ -55,7 +55,8 @@ pub fn run(options: Options) -> Result<(), Error> {
     let outcome = panic::catch_unwind(AssertUnwindSafe(|| {
         runtime.block_on(live(options, sockets, files))
     }));
-    runtime.shutdown_background();
+    // Waits until the tasks are dropped, since that is what kills a check's command.
+    runtime.shutdown_timeout(std::time::Duration::from_secs(1));
     let outcome = outcome.unwrap_or_else(|_| Err(fatal(Error::Died("control task"))));
     logging::flush();
     outcome

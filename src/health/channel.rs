@@ -9,7 +9,7 @@ use tokio::time::timeout;
 
 use super::dial::Dialer;
 use super::failure::{Deadline, Failure};
-use super::tls::{self, Tls};
+use super::reason;
 use crate::wire::reply::MAX_REPLY;
 
 const READ_SIZE: usize = 4096;
@@ -24,12 +24,14 @@ impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub struct Channel {
     stream: Box<dyn Stream>,
-    deadline: Deadline,
+    pub deadline: Deadline,
     /// What has arrived, less what the protocol has taken out.
     pub received: BytesMut,
     total: usize,
     /// The most bytes to receive in all.
     pub limit: usize,
+    /// The server has closed its side.
+    pub has_ended: bool,
 }
 
 /// Who is first to end a connection.
@@ -48,22 +50,17 @@ impl Channel {
             received: BytesMut::new(),
             total: 0,
             limit: MAX_REPLY,
+            has_ended: false,
         }
     }
 
-    /// Connects, and with `tls` makes a handshake at once.
-    pub async fn open(dialer: Dialer<'_>, tls: Option<&Tls>) -> Result<Self, Failure> {
-        let channel = Self::new(dialer.open().await?, dialer.deadline);
-        match tls {
-            Some(tls) => channel.start_tls(tls, dialer).await,
-            None => Ok(channel),
-        }
+    pub async fn open(dialer: Dialer<'_>) -> Result<Self, Failure> {
+        Ok(Self::new(dialer.open().await?, dialer.deadline))
     }
 
-    /// Whatever came in the clear and was not taken is dropped.
-    pub async fn start_tls(self, tls: &Tls, dialer: Dialer<'_>) -> Result<Self, Failure> {
-        let stream = tls.handshake(self.stream, dialer).await?;
-        Ok(Self::new(stream, self.deadline))
+    /// Whatever was received and not taken is dropped.
+    pub fn into_stream(self) -> Box<dyn Stream> {
+        self.stream
     }
 
     pub async fn send(&mut self, bytes: &[u8]) -> Result<(), Failure> {
@@ -84,12 +81,20 @@ impl Channel {
         self.received.reserve(READ_SIZE);
         let mut stream = (&mut self.stream).take(room as u64);
         let reading = async {
-            match stream.read_buf(&mut self.received).await? {
-                0 => Err(io::ErrorKind::UnexpectedEof.into()),
-                count => Ok(count),
-            }
+            let count = match stream.read_buf(&mut self.received).await {
+                Ok(0) => Err(io::ErrorKind::UnexpectedEof.into()),
+                count => count,
+            };
+            count.inspect_err(|error| self.has_ended = error.kind() == io::ErrorKind::UnexpectedEof)
         };
         self.total += in_time(self.deadline, reading).await?;
+        Ok(())
+    }
+
+    pub async fn receive_at_least(&mut self, length: usize) -> Result<(), Failure> {
+        while self.received.len() < length {
+            self.receive().await?;
+        }
         Ok(())
     }
 
@@ -132,5 +137,5 @@ async fn in_time<T>(
     work: impl Future<Output = io::Result<T>>,
 ) -> Result<T, Failure> {
     let outcome = deadline.run(work).await.map_err(Failure::NoAnswer)?;
-    outcome.map_err(|error| tls::failure(&error))
+    outcome.map_err(|error| reason::failure(&error))
 }

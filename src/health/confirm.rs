@@ -11,7 +11,8 @@ use tokio_util::either::Either;
 use super::channel::{Channel, Closer};
 use super::dial::{Connection, Dialer};
 use super::failure::{Deadline, Failure};
-use super::{ServiceTest, tls};
+use super::tls;
+use crate::control::ServiceTest;
 use crate::wire::postgres::SSL_REQUEST;
 
 const HANGS_UP: &str = "it accepts connections and hangs up";

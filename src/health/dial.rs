@@ -1,10 +1,8 @@
 //! A probe's connect.
 
 use std::io;
-use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::LazyLock;
-use std::time::Duration;
 
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -17,8 +15,6 @@ use crate::config::{Endpoint, ProxyVersion};
 use crate::net::outbound::{self, Origin};
 use crate::net::stream::reset_on_close;
 use crate::wire::proxy::{self, Addresses, Version};
-
-const UNIX_RETRY: Duration = Duration::from_millis(10);
 
 pub type Connection = Either<TcpStream, UnixStream>;
 
@@ -41,13 +37,15 @@ impl Dialer<'_> {
     pub async fn is_listening(self) -> Result<(), Failure> {
         self.in_time(async {
             match self.endpoint {
-                Endpoint::Tcp(address) => {
+                Endpoint::Tcp(_) => {
                     let socket = outbound::begin(self.endpoint, self.origin, true)?;
                     reset_on_close(&socket);
-                    established(socket, *address).await.map(drop)
+                    established(socket).await.map(drop)
                 }
-                Endpoint::Unix(path) if *CAN_ASK_UNSEEN => when_room(|| ask_unseen(path)).await,
-                Endpoint::Unix(_) => when_room(|| self.begin()).await.map(drop),
+                Endpoint::Unix(path) if *CAN_ASK_UNSEEN => {
+                    outbound::when_free(|| ask_unseen(path)).await
+                }
+                Endpoint::Unix(_) => self.begin().await.map(drop),
             }
         })
         .await
@@ -58,7 +56,7 @@ impl Dialer<'_> {
         self.in_time(async {
             let (mut connection, addresses) = match *self.endpoint {
                 Endpoint::Tcp(destination) => {
-                    let stream = established(self.begin()?, destination).await?;
+                    let stream = established(self.begin().await?).await?;
                     stream.set_nodelay(true)?;
                     let source = stream.local_addr()?;
                     (
@@ -70,7 +68,7 @@ impl Dialer<'_> {
                     )
                 }
                 Endpoint::Unix(_) => {
-                    let socket = when_room(|| self.begin()).await?;
+                    let socket = self.begin().await?;
                     (Either::Right(UnixStream::from_std(socket.into())?), None)
                 }
             };
@@ -87,8 +85,8 @@ impl Dialer<'_> {
         .await
     }
 
-    fn begin(self) -> io::Result<Socket> {
-        outbound::begin(self.endpoint, self.origin, false)
+    async fn begin(self) -> io::Result<Socket> {
+        outbound::begin_when_free(self.endpoint, self.origin, false).await
     }
 
     async fn in_time<T>(self, connect: impl Future<Output = io::Result<T>>) -> Result<T, Failure> {
@@ -98,27 +96,11 @@ impl Dialer<'_> {
     }
 }
 
-async fn established(socket: Socket, to: SocketAddr) -> io::Result<TcpStream> {
+async fn established(socket: Socket) -> io::Result<TcpStream> {
     let stream = TcpStream::from_std(socket.into())?;
     stream.writable().await?;
     stream.take_error()?.map_or(Ok(()), Err)?;
-    // A connect to a free port of this machine can be given that very port, and meet itself.
-    if stream.local_addr()? == to {
-        reset_on_close(&socket2::SockRef::from(&stream));
-        return Err(Errno::CONNREFUSED.into());
-    }
     Ok(stream)
-}
-
-/// Repeats a connect to a Unix socket while its backlog is full. There is no event to wait for.
-async fn when_room<T>(connect: impl Fn() -> io::Result<T>) -> io::Result<T> {
-    loop {
-        match connect() {
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            outcome => return outcome,
-        }
-        tokio::time::sleep(UNIX_RETRY).await;
-    }
 }
 
 /// Connects a Unix socket that is connected already. Linux objects to that only after it has found

@@ -17,24 +17,30 @@ pub struct SetupError {
     pub reason: String,
 }
 
-/// Reads a file that a check names.
-pub fn read_file(path: &Path) -> Result<Vec<u8>, String> {
+/// Reads a file that a check names, of at most `limit` bytes.
+pub fn read_file(path: &Path, limit: usize) -> Result<Vec<u8>, String> {
     let describe = |error| outbound::describe(&error);
-    // Opening a FIFO would block, and a device may never end.
-    if !path.metadata().map_err(describe)?.is_file() {
-        return Err("not a regular file".to_owned());
+    match path.metadata().map_err(describe)? {
+        // Opening a FIFO would block, and a device may never end.
+        file if !file.is_file() => Err("not a regular file".to_owned()),
+        file if file.len() > limit as u64 => Err(format!("it is larger than {} KiB", limit / 1024)),
+        _ => std::fs::read(path).map_err(describe),
     }
-    std::fs::read(path).map_err(describe)
 }
 
-/// Each holds the reason for the log.
-#[derive(Debug)]
+/// It displays as the reason for the log.
+#[derive(Debug, thiserror::Error)]
 pub enum Failure {
+    #[error("a sound server in the other role")]
+    OtherRole,
     /// This machine ran short of something.
+    #[error("{0}")]
     Local(String),
     /// The server cannot be reached, or understood the probe and is not healthy.
+    #[error("{0}")]
     Unhealthy(String),
     /// The server took the connection and gave no proper answer. It may not have understood.
+    #[error("{0}")]
     NoAnswer(String),
 }
 
@@ -51,6 +57,7 @@ impl Failure {
     /// The same kind of failure, in other words.
     pub fn reword(self, reword: impl FnOnce(String) -> String) -> Self {
         match self {
+            Self::OtherRole => self,
             Self::Local(reason) => Self::Local(reword(reason)),
             Self::Unhealthy(reason) => Self::Unhealthy(reword(reason)),
             Self::NoAnswer(reason) => Self::NoAnswer(reword(reason)),

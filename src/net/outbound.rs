@@ -30,10 +30,14 @@ pub async fn begin_when_free(
     origin: Origin,
     speaks_first: bool,
 ) -> io::Result<Socket> {
-    // No event says when there is room.
+    when_free(|| begin(endpoint, origin, speaks_first)).await
+}
+
+/// Repeats `connect` while a Unix socket's backlog is full. No event says when there is room.
+pub async fn when_free<T>(connect: impl Fn() -> io::Result<T>) -> io::Result<T> {
     let mut pause = Duration::from_millis(2);
     loop {
-        match begin(endpoint, origin, speaks_first) {
+        match connect() {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             outcome => return outcome,
         }

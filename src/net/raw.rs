@@ -88,6 +88,21 @@ pub fn release_free_memory() {
     unsafe { libmimalloc_sys::mi_collect(true) };
 }
 
+/// Keeps every descriptor from child processes, also any that this one inherited without that
+/// flag. Before Linux 5.11 it does nothing.
+pub fn close_all_on_exec() {
+    // SAFETY: with this flag the call closes nothing, and it touches no memory.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        libc::syscall(
+            libc::SYS_close_range,
+            3,
+            libc::c_uint::MAX,
+            libc::CLOSE_RANGE_CLOEXEC,
+        )
+    };
+}
+
 /// The descriptors that a service manager passed to this process. Only the first call gets them.
 pub fn activated_descriptors() -> Vec<OwnedFd> {
     static TAKEN: AtomicBool = AtomicBool::new(false);

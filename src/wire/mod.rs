@@ -1,8 +1,11 @@
 //! Parsers and encoders for what precedes the relayed bytes, and for replies to checks. No I/O.
 
+pub mod body;
 pub mod hello;
+pub mod mysql;
 pub mod postgres;
 pub mod proxy;
+pub mod redis;
 pub mod reply;
 pub mod text;
 

@@ -1,5 +1,7 @@
 //! What an upstream answers to a health check.
 
+use std::ops::Range;
+
 use super::may_open_with;
 
 /// The most of a reply that a check looks at.
@@ -14,16 +16,22 @@ pub enum HttpStatus {
 }
 
 /// The status of the HTTP/1 response that opens `bytes`, after any interim ones such as 103.
-pub fn http_status(mut bytes: &[u8]) -> HttpStatus {
-    loop {
-        match status_line(bytes) {
-            HttpStatus::Code(100 | 102..=199) => match after_headers(bytes) {
-                Some(next) => bytes = next,
-                None => return HttpStatus::NeedMore,
-            },
-            status => return status,
-        }
+pub fn http_status(bytes: &[u8]) -> HttpStatus {
+    final_response(bytes).map_or(HttpStatus::NeedMore, status_line)
+}
+
+/// Where in `bytes` that response's status line and headers are, once they are whole.
+pub fn http_head(bytes: &[u8]) -> Option<Range<usize>> {
+    let response = final_response(bytes)?;
+    let body = after_headers(response)?;
+    Some(bytes.len() - response.len()..bytes.len() - body.len())
+}
+
+fn final_response(mut bytes: &[u8]) -> Option<&[u8]> {
+    while let HttpStatus::Code(100 | 102..=199) = status_line(bytes) {
+        bytes = after_headers(bytes)?;
     }
+    Some(bytes)
 }
 
 fn status_line(bytes: &[u8]) -> HttpStatus {
@@ -59,11 +67,11 @@ fn after_headers(bytes: &[u8]) -> Option<&[u8]> {
     None
 }
 
-/// Whether `reply` holds `wanted`, given that its first `searched` bytes did not.
-pub fn contains(reply: &[u8], wanted: &[u8], searched: usize) -> bool {
+/// Where `wanted` first ends in `reply`, given that the first `searched` bytes did not hold it.
+pub fn find_end(reply: &[u8], wanted: &[u8], searched: usize) -> Option<usize> {
     let from = searched.saturating_sub(wanted.len());
-    let fresh = reply.get(from..).unwrap_or_default();
-    wanted.is_empty() || fresh.windows(wanted.len()).any(|window| window == wanted)
+    let start = memchr::memmem::find(reply.get(from..)?, wanted)?;
+    Some(from + start + wanted.len())
 }
 
 /// The start of `bytes` in quotes, as printable ASCII.

@@ -1,8 +1,11 @@
 //! The wire parsers, on every prefix of valid input and on seeded random input.
 
+mod body;
 mod hello;
+mod mysql;
 mod postgres;
 mod proxy;
+mod redis;
 mod reply;
 
 use proptest::collection::vec;

@@ -1,5 +1,5 @@
 use proptest::collection::vec;
-use ringlb::wire::reply::{HttpStatus, contains, excerpt, http_status};
+use ringlb::wire::reply::{HttpStatus, excerpt, find_end, http_status};
 
 use crate::{damaged, for_all};
 
@@ -47,10 +47,13 @@ fn a_search_in_steps_finds_what_a_whole_one_does() {
         |(reply, wanted, step)| {
             let mut starts = (0..reply.len()).step_by(step);
             let found =
-                starts.any(|at| contains(&reply[..reply.len().min(at + step)], &wanted, at));
+                starts.find_map(|at| find_end(&reply[..reply.len().min(at + step)], &wanted, at));
             assert_eq!(
                 found,
-                reply.windows(wanted.len()).any(|part| part == wanted)
+                reply
+                    .windows(wanted.len())
+                    .position(|part| part == wanted)
+                    .map(|start| start + wanted.len())
             );
         },
     );

@@ -3,14 +3,15 @@
 use std::path::Path;
 
 use crate::cli::{Failure, warn};
-use crate::config::{Config, Target};
+use crate::config::{self, Check, Config, Diagnostic, Target};
+use crate::health::{Checker, SetupError};
 use crate::logging::printable;
 use crate::ring::Weight;
 use crate::watch;
 
 /// The line to print for a valid file.
 pub(super) fn run(path: &Path) -> Result<String, Failure> {
-    let config = watch::load(path).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
+    let config = load(path).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
     for pool in &config.pools {
         if pool
             .upstreams
@@ -25,6 +26,21 @@ pub(super) fn run(path: &Path) -> Result<String, Failure> {
     }
     let file = printable(&path.to_string_lossy()).into_owned();
     Ok(format!("{file} is valid: {}\n", contents(&config)))
+}
+
+/// Also reads the files that database checks name, as a running balancer would.
+fn load(path: &Path) -> Result<Config, Diagnostic> {
+    let content = watch::read(path)?;
+    let config = config::parse(&content, path)?;
+    for pool in &config.pools {
+        if let Some(Check::Database(..)) = pool.health.check
+            && let Err(SetupError { setting, reason }) = Checker::new(pool)
+        {
+            let keys = ["pool", &pool.name].into_iter().chain(setting.split('.'));
+            return Err(config::refuse(&content, path, keys, reason));
+        }
+    }
+    Ok(config)
 }
 
 fn contents(config: &Config) -> String {

@@ -1,7 +1,6 @@
 //! The client side of TLS, for every check that uses it.
 
 mod hello;
-mod reason;
 mod verify;
 
 use std::io;
@@ -11,15 +10,14 @@ use std::sync::Arc;
 use rustls::client::Resumption;
 use rustls::pki_types::ServerName;
 use rustls::{AlertDescription, ClientConfig, Error};
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio_rustls::TlsConnector;
-use tokio_rustls::client::TlsStream;
 
 pub use self::hello::broad_hello;
-pub use self::reason::failure;
 use self::verify::{PROVIDER, Trust, Verifier};
+use super::channel::{Channel, Closer};
 use super::dial::Dialer;
 use super::failure::{Failure, SetupError};
+use super::reason;
 use crate::config::{Endpoint, TlsCheck};
 
 pub struct Tls {
@@ -30,6 +28,8 @@ pub struct Tls {
 }
 
 pub enum HandshakeError {
+    /// The handshake is over, but the certificate did not pass. Nothing secret may be sent.
+    Untrusted(Failure, Channel),
     /// The server proved itself, and then refused a client without a certificate. Only TLS 1.2
     /// says so within the handshake.
     WantsCertificate,
@@ -41,9 +41,22 @@ pub enum HandshakeError {
 impl From<HandshakeError> for Failure {
     fn from(error: HandshakeError) -> Self {
         match error {
+            HandshakeError::Untrusted(failure, channel) => {
+                channel.close(Closer::Probe);
+                failure
+            }
             HandshakeError::WantsCertificate => Self::Unhealthy(reason::WANTS_CERTIFICATE.into()),
             HandshakeError::NothingInCommon(failure) | HandshakeError::Other(failure) => failure,
         }
+    }
+}
+
+/// Connects, and with `tls` makes a handshake at once.
+pub async fn open(tls: Option<&Tls>, dialer: Dialer<'_>) -> Result<Channel, Failure> {
+    let channel = Channel::open(dialer).await?;
+    match tls {
+        Some(tls) => Ok(tls.start(channel, dialer).await?),
+        None => Ok(channel),
     }
 }
 
@@ -89,24 +102,36 @@ impl Tls {
         name.unwrap_or(ip.into())
     }
 
-    pub async fn handshake<S: AsyncRead + AsyncWrite + Unpin>(
+    /// Makes a handshake over `channel`.
+    pub async fn start(
         &self,
-        stream: S,
+        channel: Channel,
         dialer: Dialer<'_>,
-    ) -> Result<TlsStream<S>, HandshakeError> {
+    ) -> Result<Channel, HandshakeError> {
         let verifier = Verifier::new(self.trust.clone());
         let mut config = self.config.clone();
         config.client_auth_cert_resolver = verifier.clone();
         config
             .dangerous()
             .set_certificate_verifier(verifier.clone());
-        let connect = TlsConnector::from(Arc::new(config)).connect(self.name_for(dialer), stream);
-        let error = match dialer.deadline.run(connect).await {
-            Ok(Ok(stream)) => return Ok(stream),
-            Ok(Err(error)) => error,
-            Err(late) => return Err(HandshakeError::Other(Failure::NoAnswer(late))),
+        let connector = TlsConnector::from(Arc::new(config));
+        let connect = connector.connect(self.name_for(dialer), channel.into_stream());
+        let outcome = dialer.deadline.run(connect).await;
+        let outcome = outcome.map_err(|late| HandshakeError::Other(Failure::NoAnswer(late)))?;
+        let outcome = outcome.map(|stream| Channel::new(stream, dialer.deadline));
+        let explain = |error: &io::Error| {
+            reason::failure(error).reword(|why| format!("TLS handshake: {why}"))
         };
-        let failure = failure(&error).reword(|reason| format!("TLS handshake: {reason}"));
+        let fault = verifier
+            .fault()
+            .map(|fault| explain(&io::Error::other(fault)));
+        let error = match (outcome, fault) {
+            (Ok(channel), None) => return Ok(channel),
+            (Ok(channel), Some(fault)) => return Err(HandshakeError::Untrusted(fault, channel)),
+            (Err(_), Some(fault)) => return Err(HandshakeError::Other(fault)),
+            (Err(error), None) => error,
+        };
+        let failure = explain(&error);
         let (by_server, turned_down) = match reason::tls_error(&error) {
             Some(Error::AlertReceived(alert)) => {
                 use AlertDescription::{HandshakeFailure, InsufficientSecurity};

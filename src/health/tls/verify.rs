@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, LazyLock};
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{ResolvesClientCert, WebPkiServerVerifier, verify_server_name};
@@ -14,8 +14,10 @@ use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
 use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use super::reason::is_authority;
 use crate::health::failure::{SetupError, read_file};
+use crate::health::reason::is_authority;
+
+const MAX_CA_FILE: usize = 64 << 20;
 
 /// Signatures that cannot be verified here, and that a check without `verify` takes all the same:
 /// P-521, Ed448, and three each for RSA-PSS keys, Brainpool curves and ML-DSA.
@@ -60,28 +62,55 @@ impl Trust {
             .map_err(|_| unusable("it holds no PEM certificate".to_owned()))?;
         Ok(Self { chains, listed })
     }
+
+    fn verify(
+        &self,
+        own: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let Self { chains, listed } = self;
+        match chains.verify_server_cert(own, intermediates, name, ocsp, now) {
+            // `openssl req -x509` marks a self-signed certificate as a CA. Listed in `ca_file`,
+            // it is trusted as it stands. Its dates were checked before this fault was found.
+            Err(Error::InvalidCertificate(fault))
+                if is_authority(&fault) && listed.iter().any(|known| known == own) =>
+            {
+                verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
+                Ok(ServerCertVerified::assertion())
+            }
+            outcome => outcome,
+        }
+    }
 }
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    CertificateDer::pem_slice_iter(&read_file(path)?)
+    CertificateDer::pem_slice_iter(&read_file(path, MAX_CA_FILE)?)
         .collect::<Result<_, _>>()
         .map_err(|_| "its PEM is malformed".to_owned())
 }
 
 /// Judges the server of one handshake, and notes how far that handshake got.
+///
+/// A bad certificate does not stop the handshake, since MySQL blocks a host that breaks off too
+/// many. The caller must ask for [`Self::fault`].
 #[derive(Debug)]
 pub struct Verifier {
     /// `None` takes any certificate, even one that rustls could not parse.
     trust: Option<Arc<Trust>>,
+    fault: OnceLock<Error>,
     proven: AtomicBool,
     asked: AtomicBool,
 }
 
 impl Verifier {
     pub fn new(trust: Option<Arc<Trust>>) -> Arc<Self> {
-        let (proven, asked) = Default::default();
+        let (fault, proven, asked) = Default::default();
         Arc::new(Self {
             trust,
+            fault,
             proven,
             asked,
         })
@@ -96,16 +125,24 @@ impl Verifier {
         self.asked.load(Relaxed)
     }
 
+    /// The first thing found wrong with its certificate or signature.
+    pub fn fault(&self) -> Option<Error> {
+        self.fault.get().cloned()
+    }
+
+    fn judge(&self, verify: impl FnOnce(&Trust) -> Result<(), Error>) {
+        if let Some(Err(fault)) = self.trust.as_deref().map(verify) {
+            let _ = self.fault.set(fault);
+        }
+    }
+
     fn verify_signature(
         &self,
         verify: impl FnOnce(&WebPkiServerVerifier) -> Result<HandshakeSignatureValid, Error>,
     ) -> Result<HandshakeSignatureValid, Error> {
-        let valid = match &self.trust {
-            Some(trust) => verify(&trust.chains)?,
-            None => HandshakeSignatureValid::assertion(),
-        };
-        self.proven.store(true, Relaxed);
-        Ok(valid)
+        self.judge(|trust| verify(&trust.chains).map(drop));
+        self.proven.store(self.fault.get().is_none(), Relaxed);
+        Ok(HandshakeSignatureValid::assertion())
     }
 }
 
@@ -129,20 +166,8 @@ impl ServerCertVerifier for Verifier {
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let Some(Trust { chains, listed }) = self.trust.as_deref() else {
-            return Ok(ServerCertVerified::assertion());
-        };
-        match chains.verify_server_cert(own, intermediates, name, ocsp, now) {
-            // `openssl req -x509` marks a self-signed certificate as a CA. Listed in `ca_file`,
-            // it is trusted as it stands. Its dates were checked before this fault was found.
-            Err(Error::InvalidCertificate(fault))
-                if is_authority(&fault) && listed.iter().any(|known| known == own) =>
-            {
-                verify_server_name(&ParsedCertificate::try_from(own)?, name)?;
-                Ok(ServerCertVerified::assertion())
-            }
-            outcome => outcome,
-        }
+        self.judge(|trust| trust.verify(own, intermediates, name, ocsp, now).map(drop));
+        Ok(ServerCertVerified::assertion())
     }
 
     fn verify_tls12_signature(

@@ -100,3 +100,97 @@ fn a_status_port_that_takes_no_proxy_header_gets_a_reason_that_names_the_setting
         );
     }
 }
+
+#[test]
+fn the_method_and_headers_are_sent_and_replace_the_usual_ones() {
+    let backend = Backend::manual();
+    let more = "method = 'post', headers = { host = 'app.test', X-Key = 'a b' }";
+    let _lb = Balancer::with(&one_pool(
+        &format!("health = {{ {ONCE}, {more} }}"),
+        &[&backend],
+    ))
+    .spawn();
+    let mut head = request(backend.accept()).unwrap();
+    assert_eq!(head.remove(0), "POST / HTTP/1.1");
+    head.sort();
+    let usual = [
+        "Accept: */*",
+        "Connection: close",
+        "Content-Length: 0",
+        "User-Agent: ringlb",
+    ];
+    assert_eq!(
+        head,
+        [&usual[..], &["X-Key: a b", "host: app.test"]].concat()
+    );
+}
+
+#[test]
+fn expect_looks_in_the_body_only() {
+    let check = "check = 'http', expect = 'ready'";
+    let staying = |response: String| {
+        Backend::script(move |mut stream| {
+            request(&stream)?;
+            stream.write_all(response.as_bytes())?;
+            stream.read(&mut [0]).map(drop)
+        })
+    };
+    let ok = |rest: &str| staying(format!("HTTP/1.1 200 ready\r\nX: ready\r\n{rest}"));
+    let missing = |got: &str| format!("expected \"ready\" in the body, got {got}");
+    let (long, start) = ("x".repeat(900_000), format!("\"{}\"...", "x".repeat(60)));
+    expect_verdicts(&[
+        (check, &ok("\r\nall ready"), "up"),
+        (
+            check,
+            &ok("Transfer-Encoding: chunked\r\n\r\n3\r\nrea\r\n2\r\ndy\r\n"),
+            "up",
+        ),
+        (check, &ok(&format!("\r\n{long}ready")), "up"),
+        (
+            check,
+            &ok("Content-Length: 4\r\n\r\ncold"),
+            &missing("\"cold\""),
+        ),
+        (
+            check,
+            &ok("Transfer-Encoding: chunked\r\n\r\n1\r\n\x1b\r\n0\r\n\r\n"),
+            &missing(r#""\x1b""#),
+        ),
+        (
+            check,
+            &answering("HTTP/1.0 200 OK\r\n\r\ncold"),
+            &missing("\"cold\""),
+        ),
+        (
+            check,
+            &answering("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nre"),
+            &missing("\"re\": connection closed"),
+        ),
+        (
+            check,
+            &ok(&format!("\r\n{long}{long}ready")),
+            &missing(&format!("{start}: gave up after 1024 KiB")),
+        ),
+        (
+            check,
+            &answering("HTTP/1.1 503 No\r\n\r\nready"),
+            "status 503",
+        ),
+    ]);
+}
+
+#[test]
+fn an_upstreams_health_port_comes_before_the_pools() {
+    let [pools, own] = ["HTTP/1.1 503 No\r\n\r\n", "HTTP/1.1 200 OK\r\n\r\n"].map(answering);
+    let [a, b] = ["a", "b"].map(Backend::named);
+    let lb = Balancer::start(&pool_of(
+        &format!("health = {{ {ONCE}, port = {} }}", pools.address().port()),
+        &[
+            a.upstream(""),
+            b.upstream(&format!("health_port = {}", own.address().port())),
+        ]
+        .join(", "),
+    ));
+    assert_eq!([verdict(&lb, "a"), verdict(&lb, "b")], ["status 503", "up"]);
+    assert_eq!(who(client(1), lb.address()), "b");
+}

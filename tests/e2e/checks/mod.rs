@@ -1,8 +1,12 @@
 //! What each kind of check sends, concludes and leaves behind.
 
+mod command;
 mod confirm;
+mod database_replies;
 mod http;
 mod openssl;
+mod secrets;
+mod steps;
 mod unseen;
 
 use std::os::unix::net::UnixListener;
@@ -10,7 +14,7 @@ use std::path::Path;
 
 use socket2::{Domain, SockAddr, Socket, Type};
 
-use crate::network::checks::request;
+use crate::network::checks::{answering, expect_verdicts, request};
 use crate::network::{pool_of, verdict};
 use crate::support::*;
 

@@ -9,7 +9,7 @@ use crate::support::*;
 #[test]
 fn check_says_what_it_found() {
     let summary =
-        "lb.toml is valid: 1 listener, 2 routes, 2 pools, 3 upstreams, 2 names to discover\n";
+        "lb.toml is valid: 1 listener, 2 routes, 7 pools, 8 upstreams, 2 names to discover\n";
     let output = check(EVERYTHING);
     assert_eq!(output.stderr, "");
     assert_eq!(output.success(), summary);

@@ -55,6 +55,7 @@ fn the_defaults_are_the_documented_ones() {
     assert_eq!(pool.policy, policy);
     let health = Health {
         send_proxy: true,
+        role: None,
         check: Some(Check::Tcp),
         interval: Duration::from_secs(2),
         timeout: Duration::from_secs(1),
@@ -201,14 +202,13 @@ fn a_check_keeps_its_text_and_takes_the_server_name_from_the_host() {
             .check
             .unwrap()
     };
-    let exchange = Check::Expect {
-        send: "PING\r\n".into(),
-        expect: " ok ".into(),
+    let Check::Expect(exchange) =
+        check(r#"health = { check = "expect", send = "PING\r\n", expect = " ok " }"#)
+    else {
+        panic!("not an expect check");
     };
-    assert_eq!(
-        check(r#"health = { check = "expect", send = "PING\r\n", expect = " ok " }"#),
-        exchange
-    );
+    assert_eq!(exchange.single.request(), b"PING\r\n");
+    assert_eq!(exchange.single.reply(), b" ok ");
 
     let Check::Https(http, tls) = check("health = { check = 'https', host = 'example.com:8443' }")
     else {

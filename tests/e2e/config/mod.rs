@@ -6,6 +6,7 @@ mod demo;
 mod diagnostics;
 mod examples;
 mod forms;
+mod health;
 mod limits;
 mod property;
 mod refusals;
@@ -38,10 +39,11 @@ fn file(top: &str, listener: &str, pool: &str) -> String {
     )
 }
 
-/// Runs `ringlb check` on an `lb.toml` with this content.
+/// Runs `ringlb check` on an `lb.toml` with this content, beside the password file that examples name.
 fn check(content: impl AsRef<[u8]>) -> Output {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("lb.toml"), content).unwrap();
+    std::fs::write(folder.path().join("probe.password"), "hunter2").unwrap();
     ringlb(["check"]).cwd(&folder).run()
 }
 

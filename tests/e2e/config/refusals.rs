@@ -3,7 +3,7 @@
 use super::{file, parse};
 
 #[track_caller]
-fn assert_refused(marked: &str, reason: &str) {
+pub fn assert_refused(marked: &str, reason: &str) {
     let (before, after) = marked.split_once('»').unwrap();
     let Err(diagnostic) = parse(format!("{before}{after}")) else {
         panic!("accepted:\n{marked}");

@@ -1,8 +1,6 @@
 //! Against real programs, each started on loopback.
 
 use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
@@ -10,7 +8,7 @@ use super::dns::{IPS, expect_reached, placement, resolving};
 use super::name_server::Machines;
 use super::proxy_protocol::TRUST_LOOPBACK;
 use super::*;
-use crate::support::command::Run;
+use crate::databases::servers::postgres::{self, Postgres};
 
 /// A running program and the folder that it needs.
 type Server = (Program, TempDir);
@@ -175,86 +173,15 @@ fn redis_passes_an_expect_check_until_it_wants_a_password() {
     lb.wait_log("upstream up");
 }
 
-fn postgres_program(name: &str) -> PathBuf {
-    let versions = fs::read_dir("/usr/lib/postgresql").expect("postgresql is not installed");
-    let programs = versions.map(|version| version.unwrap().path().join("bin").join(name));
-    programs.filter(|path| path.exists()).max().unwrap()
-}
-
-/// PostgreSQL refuses to run as root.
-fn unprivileged(program: &Path, args: &[&str], folder: &TempDir) -> Run {
-    let run = match rustix::process::geteuid().is_root() {
-        true => tool(
-            "setpriv",
-            ["--reuid=nobody", "--regid=nogroup", "--clear-groups"],
-        )
-        .arg(program),
-        false => tool(program, [""; 0]),
-    };
-    args.iter().fold(run, Run::arg).cwd(folder)
-}
-
-/// A server with a certificate for `NAME.db.test`, which it leaves in `server.crt`.
-fn postgres(name: &str, port: &Port) -> Server {
-    let folder = tempfile::tempdir().unwrap();
-    fs::set_permissions(&folder, fs::Permissions::from_mode(0o777)).unwrap();
-    let identity = rcgen::generate_simple_self_signed([format!("{name}.db.test")]).unwrap();
-    fs::write(folder.path().join("server.crt"), identity.cert.pem()).unwrap();
-    fs::write(
-        folder.path().join("server.key"),
-        identity.signing_key.serialize_pem(),
-    )
-    .unwrap();
-    let run = |program: &Path, args: &[&str]| unprivileged(program, args, &folder);
-    let create = [
-        "-D",
-        "data",
-        "-U",
-        "test",
-        "-A",
-        "trust",
-        "--no-sync",
-        "--no-locale",
-    ];
-    run(&postgres_program("initdb"), &create).run().success();
-    run(
-        "install".as_ref(),
-        &["-m", "600", "server.crt", "server.key", "data"],
-    )
-    .run()
-    .success();
-    let (number, cluster) = (port.number().to_string(), format!("--cluster_name={name}"));
-    let start = [
-        "-D",
-        "data",
-        "-l",
-        "-F",
-        "-h",
-        "127.0.0.1",
-        "-k",
-        "",
-        "-p",
-        &number,
-        &cluster,
-    ];
-    let server = Program::start(run(&postgres_program("postgres"), &start));
-    eventually("PostgreSQL is ready", || {
-        server.output().contains("ready to accept")
-    });
-    (server, folder)
-}
-
 #[test]
 #[ignore = "needs postgresql"]
 fn psql_reaches_two_servers_by_name_with_tls_end_to_end() {
-    let ports = [Port::reserve(), Port::reserve()];
-    let servers =
-        [("one", &ports[0]), ("two", &ports[1])].map(|(name, port)| (name, postgres(name, port)));
+    let servers = ["one", "two"].map(|name| (name, Postgres::start(name)));
     let lb = Balancer::start(&format!(
         "[[listener]]\naddress = '127.0.0.1:0'\nstarttls = 'postgres'\n\
          routes = [{{ sni = 'one.db.test', pool = 'one' }}, {{ sni = 'two.db.test', pool = 'two' }}]\n\
          [pool.one]\nupstreams = ['{}']\n[pool.two]\nupstreams = ['{}']\n",
-        ports[0], ports[1]
+        servers[0].1.port, servers[1].1.port
     ));
     let psql = |name: &str, mode: &str| {
         let port = lb.address().port();
@@ -262,9 +189,9 @@ fn psql_reaches_two_servers_by_name_with_tls_end_to_end() {
             "host={name}.db.test hostaddr=127.0.0.1 port={port} user=test dbname=postgres {mode}"
         );
         let query = "select current_setting('cluster_name'), ssl from pg_stat_ssl where pid = pg_backend_pid()";
-        tool(postgres_program("psql"), ["-XAtc", query, &target]).run()
+        tool(postgres::program("psql"), ["-XAtc", query, &target]).run()
     };
-    for (name, (_, folder)) in &servers {
+    for (name, Postgres { folder, .. }) in &servers {
         let verified = format!(
             "sslmode=verify-full sslrootcert={}/server.crt",
             folder.path().display()

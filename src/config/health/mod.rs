@@ -1,16 +1,24 @@
-//! A pool's `health`.
+//! A pool's `health`. The keys that only some kinds of check have are in files of their own.
+
+mod command;
+mod database;
+mod expect;
+mod http;
+mod tls;
 
 use std::num::NonZeroU32;
-use std::path::PathBuf;
 use std::time::Duration;
 
-use super::address;
+pub use self::command::*;
+pub use self::database::*;
+pub use self::expect::*;
+pub use self::http::*;
+pub use self::tls::*;
 use super::diagnostic::Result;
 use super::key::{Key, Kind};
 use super::section::{Section, section};
-use super::setting::{Entries, Setting, Shown, words};
+use super::setting::{Entries, Setting, words};
 use super::table::Table;
-use super::value::Value;
 
 section! {
     #[derive(Clone, Debug, PartialEq)]
@@ -28,9 +36,24 @@ section! {
             only_with("check", &CheckKind::words(|kind| kind != CheckKind::None));
         /// Open each check with the pool's PROXY header, if it has one.
         send_proxy: bool = "true",
-            only_with("check", &CheckKind::words(|kind| kind != CheckKind::None));
+            only_with("check", &CheckKind::words(|kind| !matches!(kind, CheckKind::None | CheckKind::Command)));
+        /// mysql, postgres, redis: only a server in this role gets clients. The others are on standby.
+        role: Option<Role>, not_a_key(), only_with("check", &["mysql", "postgres", "redis"]);
         /// `None` is `check = "none"`.
         check: Option<Check>, flatten();
+    }
+    validate = Health::validate;
+}
+
+impl Health {
+    fn validate(&mut self, table: &Table) -> Result<()> {
+        match (&self.check, self.role) {
+            (Some(Check::Database(Engine::Postgres, check)), Some(_)) if check.user.is_none() => Err(table
+                .get("role")
+                .fault("`role` needs `user` with check = \"postgres\"")
+                .help("PostgreSQL tells its role only after a login; a user without privileges will do")),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -40,7 +63,9 @@ pub enum Check {
     Http(HttpCheck),
     Https(HttpCheck, TlsCheck),
     Tls(TlsCheck),
-    Expect { send: String, expect: String },
+    Expect(ExpectCheck),
+    Database(Engine, DatabaseCheck),
+    Command(CommandCheck),
 }
 
 words! {
@@ -51,6 +76,10 @@ words! {
         Https = "https",
         Tls = "tls",
         Expect = "expect",
+        Mysql = "mysql",
+        Postgres = "postgres",
+        Redis = "redis",
+        Command = "command",
     }
 }
 
@@ -63,6 +92,8 @@ impl CheckKind {
             Self::Https => [HttpCheck::keys(), TlsCheck::keys()].concat(),
             Self::Tls => TlsCheck::keys(),
             Self::Expect => ExpectCheck::keys(),
+            Self::Mysql | Self::Postgres | Self::Redis => DatabaseCheck::keys(),
+            Self::Command => CommandCheck::keys(),
         }
     }
 
@@ -99,21 +130,28 @@ impl Section for Option<Check> {
     fn from_table(table: &Table) -> Result<Self> {
         let http = || HttpCheck::from_table(table);
         let tls = || TlsCheck::from_table(table);
+        let database = |engine| {
+            let check = DatabaseCheck::from_table(table)?;
+            check
+                .validate(engine, table)
+                .map(|()| Check::Database(engine, check))
+        };
         Ok(Some(match CheckKind::read(&table.get("check"))? {
             CheckKind::None => return Ok(None),
             CheckKind::Tcp => Check::Tcp,
             CheckKind::Http => Check::Http(http()?),
             CheckKind::Https => Check::Https(http()?, tls()?),
             CheckKind::Tls => Check::Tls(tls()?),
-            CheckKind::Expect => {
-                let ExpectCheck { send, expect } = ExpectCheck::from_table(table)?;
-                Check::Expect { send, expect }
-            }
+            CheckKind::Expect => Check::Expect(ExpectCheck::from_table(table)?),
+            CheckKind::Mysql => database(Engine::Mysql)?,
+            CheckKind::Postgres => database(Engine::Postgres)?,
+            CheckKind::Redis => database(Engine::Redis)?,
+            CheckKind::Command => Check::Command(CommandCheck::from_table(table)?),
         }))
     }
 
     fn entries(&self) -> Entries {
-        let (kind, mut entries) = match self.clone() {
+        let (kind, mut entries) = match self {
             None => (CheckKind::None, Vec::new()),
             Some(Check::Tcp) => (CheckKind::Tcp, Vec::new()),
             Some(Check::Http(http)) => (CheckKind::Http, http.entries()),
@@ -122,117 +160,15 @@ impl Section for Option<Check> {
                 (CheckKind::Https, both.collect())
             }
             Some(Check::Tls(tls)) => (CheckKind::Tls, tls.entries()),
-            Some(Check::Expect { send, expect }) => {
-                (CheckKind::Expect, ExpectCheck { send, expect }.entries())
+            Some(Check::Expect(expect)) => (CheckKind::Expect, expect.entries()),
+            Some(Check::Database(Engine::Mysql, check)) => (CheckKind::Mysql, check.entries()),
+            Some(Check::Database(Engine::Postgres, check)) => {
+                (CheckKind::Postgres, check.entries())
             }
+            Some(Check::Database(Engine::Redis, check)) => (CheckKind::Redis, check.entries()),
+            Some(Check::Command(command)) => (CheckKind::Command, command.entries()),
         };
         entries.push(("check", kind.show()));
         entries
     }
-}
-
-section! {
-    #[derive(Clone, Debug, PartialEq)]
-    pub struct HttpCheck {
-        /// the path to GET.
-        path: String = "/", read(path);
-        /// the Host header and the TLS server name.
-        host: Option<String>, read(|value| Ok(value.optional(host)?.map(|host| host.header)));
-        /// the status codes that pass. By default, any 2xx or 3xx.
-        status: Vec<u16>, kind(Kind::list(Kind::Whole(100, 599))), read(status);
-    }
-}
-
-section! {
-    #[derive(Clone, Debug, PartialEq)]
-    pub struct TlsCheck {
-        /// the TLS server name.
-        host: Option<String>, read(|value| Ok(value.optional(host)?.map(|host| host.server_name)));
-        /// verify the upstream's certificate.
-        verify: bool = "false";
-        /// PEM certificates to trust instead of the system's.
-        ca_file: Option<PathBuf>;
-    }
-    validate = TlsCheck::validate;
-}
-
-impl TlsCheck {
-    fn validate(&mut self, table: &Table) -> Result<()> {
-        if !self.verify {
-            let when = "while certificates are not verified";
-            table.refuse_unused("ca_file", when, "add verify = true")?;
-        }
-        Ok(())
-    }
-}
-
-section! {
-    struct ExpectCheck {
-        /// text to send after connecting.
-        send: String, read(|value| value.verbatim()), default_from(|_| Ok(String::new())), secret();
-        /// text that the answer must contain.
-        expect: String, read(expected_text), show(Shown::quoted);
-    }
-}
-
-fn status(value: &Value) -> Result<Vec<u16>> {
-    let codes = Vec::read(value)?;
-    if value.is_written() && codes.is_empty() {
-        return Err(value
-            .fault("with an empty `status` no check can pass")
-            .help("leave it out to accept any 2xx or 3xx"));
-    }
-    Ok(codes)
-}
-
-fn path(value: &Value) -> Result<String> {
-    let path = value.text()?;
-    if !path.starts_with('/') {
-        Err(value.must_be("a path that starts with `/`"))
-    } else if !path.bytes().all(|byte| byte.is_ascii_graphic()) {
-        Err(value
-            .must_be("ASCII without spaces")
-            .help("percent-encode other characters, as in `%20`"))
-    } else {
-        Ok(path)
-    }
-}
-
-struct Host {
-    /// With its port, if it has one.
-    header: String,
-    server_name: String,
-}
-
-fn host(value: &Value) -> Result<Host> {
-    let text = value.text()?;
-    let (name, port) = match text.rsplit_once(':') {
-        Some((name, port)) if address::ip(&text).is_none() && port.parse::<u16>().is_ok() => {
-            (name, &text[name.len()..])
-        }
-        _ => (text.as_str(), ""),
-    };
-    let server_name = match address::ip(name) {
-        Some(ip) => ip.to_string(),
-        None => address::host_name(value, name)?,
-    };
-    let header = if server_name.contains(':') {
-        format!("[{server_name}]{port}")
-    } else {
-        format!("{server_name}{port}")
-    };
-    Ok(Host {
-        header,
-        server_name,
-    })
-}
-
-fn expected_text(value: &Value) -> Result<String> {
-    let text = value.verbatim()?;
-    if text.is_empty() {
-        return Err(value
-            .fault("`expect` is empty")
-            .help("write text that a healthy upstream answers with"));
-    }
-    Ok(text)
 }

@@ -1,11 +1,11 @@
-//! TLS errors in plain words.
+//! The errors of an open connection, those of TLS above all, in plain words.
 
 use std::fmt::Debug;
 use std::io;
 
 use rustls::{AlertDescription, CertificateError, Error, PeerMisbehaved};
 
-use crate::health::failure::Failure;
+use super::failure::Failure;
 use crate::net::outbound;
 
 pub const WANTS_CERTIFICATE: &str = "the server demands a client certificate";
