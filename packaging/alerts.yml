@@ -22,11 +22,20 @@ groups:
 
       - alert: RinglbUpstreamDown
         # One that is drained or at weight 0 is down for maintenance.
-        expr: ringlb_upstream_up == 0 and ringlb_upstream_drained == 0 and ringlb_upstream_weight > 0
+        expr: |
+          ringlb_upstream_up == 0 and ringlb_upstream_drained == 0 and ringlb_upstream_weight > 0
+          unless ringlb_upstream_standby == 1
         for: 2m
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.upstream }} in {{ $labels.pool }} is down"
+
+      - alert: RinglbSeveralPrimaries
+        expr: ringlb_pool_primaries > 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "Several upstreams of {{ $labels.pool }} answer as the primary"
 
       - alert: RinglbClientsNotServed
         expr: rate(ringlb_listener_refusals_total{reason=~"no-upstream|queue-timeout|connect-failed"}[2m]) > 0

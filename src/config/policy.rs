@@ -18,6 +18,8 @@ section! {
     pub struct Policy {
         /// How a client's upstream is chosen.
         balance: Balance = "client-ip", first();
+        /// first: return to an upstream that is listed earlier as soon as it is up again.
+        failback: bool = "true";
         /// ringlb's own layout, or one that places keys as another system does.
         layout: Layout = "murmur3", within(RING);
         /// Ring points for each upstream. The default depends on the layout.
@@ -61,7 +63,6 @@ section! {
         send_proxy: Option<ProxyVersion>;
         source: Source, flatten();
     }
-    validate = Policy::validate;
 }
 
 const RING: Subtable = Subtable {
@@ -79,7 +80,15 @@ impl Policy {
         }
     }
 
-    fn validate(&mut self, table: &Table) -> Result<()> {
+    /// Refuses the keys that its `balance` and layout have no use for.
+    pub(super) fn refuse_unused(&self, table: &Table) -> Result<()> {
+        if self.balance != Balance::First {
+            let when = format!("with balance = \"{}\"", self.balance.name());
+            table.refuse_unused("failback", &when, "remove it, or set balance = \"first\"")?;
+        } else if self.slow_start.is_some() {
+            let when = "with balance = \"first\", which gives one upstream all clients";
+            table.refuse_unused("slow_start", when, "remove it")?;
+        }
         if !self.balance.hashes() {
             let balance = self.balance.name();
             let when = format!("with balance = \"{balance}\", which does not hash");
@@ -107,6 +116,7 @@ words! {
         Sni = "sni",
         RoundRobin = "round-robin",
         LeastConnections = "least-connections",
+        First = "first",
     }
 }
 

@@ -4,10 +4,10 @@ use std::collections::HashSet;
 
 use super::diagnostic::{Result, quoted};
 use super::endpoint::Target;
-use super::health::Health;
+use super::health::{Health, Role};
 use super::key::Kind;
 use super::limits::{MAX_POINTS, MAX_UPSTREAMS};
-use super::policy::Policy;
+use super::policy::{Balance, Policy, WhenAllDown};
 use super::section::{Section, section};
 use super::sockets::OwnSockets;
 use super::table::Table;
@@ -57,6 +57,10 @@ pub(super) fn read_all(value: &Value) -> Result<Vec<Pool>> {
 
 impl Pool {
     fn validate(&mut self, table: &Table) -> Result<()> {
+        if let Some(role) = self.health.role {
+            self.follow_role(role, table)?;
+        }
+        self.policy.refuse_unused(table)?;
         if self.policy.close_when_down && self.health.check.is_none() {
             let when = "with check = \"none\", which ejects no upstream";
             table.refuse_unused("close_when_down", when, "remove it, or choose a check")?;
@@ -67,6 +71,41 @@ impl Pool {
             .zip(table.get("upstreams").items())
         {
             upstream.fit_to_pool(&Table::of(&value)?, &self.policy, &self.health)?;
+        }
+        Ok(())
+    }
+
+    /// Sets what `role` implies, and refuses a file that says otherwise.
+    fn follow_role(&mut self, role: Role, table: &Table) -> Result<()> {
+        let policy = &mut self.policy;
+        let imply = |key, holds: bool, value: &str, why| match table.written(key) {
+            Some(written) if !holds => Err(written
+                .fault(format!(
+                    "role = \"{}\" needs {key} = {value}, {why}",
+                    role.name()
+                ))
+                .help(format!("remove `{key}`"))),
+            _ => Ok(()),
+        };
+        let why = "or clients could be sent to a server in the other role";
+        imply(
+            "when_all_down",
+            policy.when_all_down == WhenAllDown::Reject,
+            "\"reject\"",
+            why,
+        )?;
+        policy.when_all_down = WhenAllDown::Reject;
+        if role == Role::Primary {
+            let why = "so that only one server is written to";
+            imply(
+                "balance",
+                policy.balance == Balance::First,
+                "\"first\"",
+                why,
+            )?;
+            let why = "so that a former primary that comes back takes no writes";
+            imply("failback", !policy.failback, "false", why)?;
+            (policy.balance, policy.failback) = (Balance::First, false);
         }
         Ok(())
     }

@@ -25,13 +25,13 @@ const FIRST_CHECK_RETRY: Duration = Duration::from_millis(250);
 pub struct Check {
     pub id: CheckId,
     pub settings: config::Health,
-    pub close_when_down: bool,
 }
 
 impl Check {
     /// Whether a verdict of this check holds for `other` too.
     pub fn answers_for(&self, other: &Self) -> bool {
-        self.settings.check.is_some() == other.settings.check.is_some()
+        let asks = |check: &Self| (check.settings.check.is_some(), check.settings.role);
+        asks(self) == asks(other)
     }
 }
 
@@ -65,7 +65,6 @@ enum Extra {
 }
 
 struct Running {
-    address: AddressId,
     lane: Lane,
     confirms: bool,
     lost_at: Moment,
@@ -150,6 +149,17 @@ impl Checks {
         self.schedule(id);
     }
 
+    /// For `close_when_down`: if the address has just been ejected, its connections are to close.
+    pub fn close_if_ejected(&mut self, id: AddressId) {
+        if let Some(address) = self
+            .addresses
+            .get_mut(&id)
+            .filter(|a| a.ejected_at == self.version)
+        {
+            address.closed_at = self.version;
+        }
+    }
+
     pub fn remove(&mut self, id: AddressId) {
         self.cancel(id);
         if let Some(Step::Waiting(at)) = self.addresses.remove(&id).map(|address| address.step) {
@@ -167,7 +177,8 @@ impl Checks {
         }
         address.state.set_failed_connects(failed);
         address.next_check = address.next_turn(now);
-        (address.tracker, address.closed_at) = (tracker, Version::default());
+        address.tracker = tracker;
+        (address.ejected_at, address.closed_at) = Default::default();
         self.cancel(id);
         self.schedule(id);
     }
@@ -177,7 +188,7 @@ impl Checks {
             return;
         };
         if let (Verdict::Inconclusive(reason), Some(Address { target, .. })) =
-            (&verdict, self.addresses.get(&running.address))
+            (&verdict, self.addresses.get(&probe.address))
         {
             self.effects.push(Effect::Log(Notice::CheckNotMade {
                 pool: target.pool.clone(),
@@ -185,7 +196,7 @@ impl Checks {
                 reason: reason.clone(),
             }));
         }
-        self.judge(running.address, |address| match verdict {
+        self.judge(probe.address, |address| match verdict {
             Verdict::Failed(reason) if running.confirms => {
                 (address.tracker).confirmed(reason.into(), &address.state, now);
             }
@@ -210,9 +221,6 @@ impl Checks {
             self.changed.insert(address.upstream.pool.id);
             if before == Health::Up && after.is_down() {
                 address.ejected_at = self.version;
-                if address.check.close_when_down {
-                    address.closed_at = self.version;
-                }
             }
         }
         self.schedule(id);
@@ -253,11 +261,13 @@ impl Checks {
         address.step = Step::Waiting(Moment::NEVER);
         let kind = address.next_probe(now)?;
         self.issued += 1;
-        let probe = ProbeId(self.issued);
+        let probe = ProbeId {
+            address: id,
+            serial: self.issued,
+        };
         address.step = Step::Running(probe);
         let longest = address.check.settings.timeout * MOST_TIMEOUTS + LOST_AFTER;
         let running = Running {
-            address: id,
             lane,
             confirms: matches!(kind, ProbeKind::Confirm(_)),
             lost_at: now.plus(longest),
@@ -277,7 +287,7 @@ impl Checks {
         let running = self.running.remove(&probe)?;
         self.deadlines.remove(&(running.lost_at, probe));
         self.queue.finish(running.lane);
-        if let Some(address) = self.addresses.get_mut(&running.address) {
+        if let Some(address) = self.addresses.get_mut(&probe.address) {
             address.step = Step::Waiting(Moment::NEVER);
         }
         Some(running)
@@ -364,7 +374,12 @@ impl Address {
         let (settings, counts) = (&self.check.settings, &self.upstream.counts);
         let was_up = self.tracker.health == Health::Up;
         match verdict {
-            Verdict::Passed | Verdict::Standby => {
+            Verdict::Standby => {
+                counts.add(UpstreamCount::ChecksPassed, 1);
+                self.tracker.standby(now);
+                self.state.set_failed_connects(0);
+            }
+            Verdict::Passed => {
                 counts.add(UpstreamCount::ChecksPassed, 1);
                 self.tracker.passed(settings, now);
                 // A check of another port says nothing of the one where clients fail.

@@ -154,7 +154,10 @@ impl Controller {
             Event::HandedOver { connections } => {
                 self.lifecycle.handed_over(connections, &self.config, now);
             }
-            Event::TookOver(state) => self.took_over(state, now),
+            Event::TookOver { state, own } => {
+                self.lookups.own.extend(own);
+                self.took_over(state, now);
+            }
             Event::PredecessorGone => {
                 if let Some(upgrade @ Upgrade::Receiving) = self.lifecycle.upgrade() {
                     *upgrade = Upgrade::None;
@@ -402,6 +405,15 @@ impl Controller {
 
     fn took_over(&mut self, state: Option<State>, now: Moment) {
         if let Some(state) = state {
+            // Clients go on where the old process had them, even if this one has heard otherwise.
+            let changed = handover::restore_answers(&state.answers, &mut self.lookups);
+            self.follow_names(!changed.is_empty(), now);
+            let (pools, mut context) = self.pools_in_context(now);
+            for id in changed {
+                if let Some(pool) = pools.touch(id) {
+                    pool.relist_now(&mut context);
+                }
+            }
             self.inherit(&state, now);
         }
         self.lifecycle = Lifecycle::TookOver;
@@ -435,7 +447,7 @@ impl Controller {
         let mut addresses = member.into_iter().flat_map(|member| &member.addresses);
         let address = match addresses.find(|address| *address.endpoint() == endpoint) {
             Some(address) => address.state.clone(),
-            None => self.registry.new_address(endpoint),
+            None => self.registry.new_address(pool.id, endpoint),
         };
         let owner = passed_over.and_then(|name| self.registry.find_upstream(pool.id, name));
         let detour = match displaced {

@@ -55,7 +55,11 @@ pub enum Event {
         connections: bool,
     },
     /// This is the new process, and the old one has committed. It may say what it knew by then.
-    TookOver(Option<State>),
+    TookOver {
+        state: Option<State>,
+        /// Those of its addresses that are the balancer's own listeners.
+        own: Vec<SocketAddr>,
+    },
     /// The old process has sent all that it had.
     PredecessorGone,
 }
@@ -131,6 +135,12 @@ pub enum Notice {
         since: Moment,
     },
     PoolReady(Arc<Pool>),
+    /// An upstream went down and left its pool between two snapshots.
+    LeftDown {
+        pool: Arc<str>,
+        upstream: Arc<str>,
+        reason: Arc<str>,
+    },
     MembersRejected {
         pool: Arc<str>,
         reason: String,

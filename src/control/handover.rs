@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::answer::Found;
 use super::checks::Checks;
 use super::health::HealthTracker;
+use super::in_use::Choice;
 use super::lookups::Lookups;
 use super::pool::PoolControl;
 use super::pools::{Pools, likeliest};
@@ -17,7 +18,7 @@ use super::probe::Target;
 use super::registry::Registry;
 use super::standing::Standing;
 use super::version::Upstream;
-use crate::pool::{Health, Moment, PoolId, Ramp, Version};
+use crate::pool::{Health, Moment, PoolId, Ramp, Server, Version};
 use crate::ring::Weight;
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -51,6 +52,12 @@ pub struct PoolRecord {
     rebalance_owed: bool,
     #[serde(default)]
     down_since: Option<Moment>,
+    /// What its checks asked for. Their verdicts say nothing of another role.
+    #[serde(default)]
+    role: Option<String>,
+    /// Under `balance = "first"`: the name and address of the upstream that was chosen last.
+    #[serde(default)]
+    in_use: Option<(Arc<str>, String)>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -93,15 +100,22 @@ pub fn answer_records(lookups: &Lookups, pools: &Pools) -> Vec<AnswerRecord> {
     records.collect()
 }
 
-pub fn restore_answers(records: &[AnswerRecord], lookups: &mut Lookups) {
+/// Returns the pools whose answers are now different.
+pub fn restore_answers(records: &[AnswerRecord], lookups: &mut Lookups) -> BTreeSet<PoolId> {
+    let mut changed = BTreeSet::new();
     let records = records.iter().map(|r| ((r.query.clone(), r.discovers), r));
     let records: HashMap<_, _> = records.collect();
     for name in lookups.names_mut() {
         if let Some(record) = records.get(&(name.query.to_string(), name.query.discovers())) {
-            name.answer = Some(Ok(record.found.clone()));
+            let answer = Some(Ok(record.found.clone()));
+            if name.answer != answer {
+                changed.extend(&name.pools);
+            }
+            name.answer = answer;
             (name.found_as, name.failing) = (record.found_as.clone(), record.failing);
         }
     }
+    changed
 }
 
 impl State {
@@ -145,6 +159,15 @@ impl PoolRecord {
             drained: drained.into_iter().collect(),
             rebalance_owed: pool.built.as_ref().is_some_and(|pool| pool.is_ramping()),
             down_since: pool.standings.down_since,
+            role: role(pool),
+            in_use: pool.standings.choice.server.as_ref().and_then(|server| {
+                let chosen = pool
+                    .serving
+                    .upstreams
+                    .iter()
+                    .find(|u| u.state.id == server.upstream)?;
+                Some((chosen.listed.name.clone(), server.endpoint.to_string()))
+            }),
         }
     }
 
@@ -176,10 +199,10 @@ impl PoolRecord {
         now: Moment,
     ) {
         registry.note_pool(&self.name, &pool.state);
-        let records = self.members_of(pool);
+        let (records, same_role) = (self.members_of(pool), self.role == role(pool));
         let drained: HashSet<_> = self.drained.iter().collect();
         let (standings, mut pending) = (&mut pool.standings, HashSet::new());
-        (standings.serving_tier, standings.down_since) = (None, self.down_since);
+        standings.down_since = self.down_since;
         for (upstream, record) in pool.serving.upstreams.iter().zip(records) {
             let (id, listed) = (upstream.state.id, &upstream.listed);
             let is_drained = drained.contains(record.map_or(&listed.name, |record| &record.name));
@@ -191,7 +214,22 @@ impl PoolRecord {
                 continue;
             };
             registry.note_upstream(&record.name, &upstream.state);
-            for &address in &upstream.addresses {
+            if let Some((_, address)) = self
+                .in_use
+                .as_ref()
+                .filter(|(name, _)| *name == record.name)
+            {
+                let endpoints = listed.endpoints();
+                let same = endpoints
+                    .iter()
+                    .find(|endpoint| endpoint.to_string() == *address);
+                let endpoint = same.or(endpoints.first()).cloned();
+                standings.choice = Choice::of(endpoint.map(|endpoint| Server {
+                    upstream: id,
+                    endpoint,
+                }));
+            }
+            for &address in upstream.addresses.iter().filter(|_| same_role) {
                 match record.verdict(&checks[address].target) {
                     Some((tracker, _)) if tracker.health == Health::Pending => {
                         pending.insert(address);
@@ -202,14 +240,6 @@ impl PoolRecord {
             }
             let serving =
                 record.health == Health::Up && !is_drained && listed.weight > Weight::ZERO;
-            if serving {
-                let best = standings
-                    .serving_tier
-                    .into_iter()
-                    .chain([listed.tier])
-                    .min();
-                standings.serving_tier = best;
-            }
             standings.last.insert(id, record.standing(serving));
         }
         // The old process did not wait for these any longer, so neither does this one.
@@ -250,6 +280,11 @@ pub fn restore_pools(
             records[index].restore(pool, checks, registry, now);
         }
     }
+}
+
+fn role(pool: &PoolControl) -> Option<String> {
+    let role = pool.serving.settings.config.health.role;
+    role.map(|role| role.name().into())
 }
 
 fn places(upstream: &Upstream) -> Vec<String> {

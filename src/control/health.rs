@@ -82,7 +82,8 @@ impl HealthTracker {
                 self.run = 0;
                 return;
             }
-            Health::Pending => 1,
+            // A server on standby was sound all along, so a promotion counts at once.
+            Health::Pending | Health::Standby => 1,
             Health::Down(_) if self.unproven => settings.rise.get().max(RISE_AFTER_RELAPSE),
             Health::Down(_) => settings.rise.get(),
         };
@@ -90,6 +91,14 @@ impl HealthTracker {
         if self.run >= rise {
             self.unproven = matches!(self.retest.take(), Some(Retest::Service(_)));
             self.turn(Health::Up, now);
+        }
+    }
+
+    /// The server itself has said so, so one check is enough.
+    pub fn standby(&mut self, now: Moment) {
+        (self.run, self.retest) = (0, None);
+        if self.health != Health::Standby {
+            self.turn(Health::Standby, now);
         }
     }
 
@@ -104,7 +113,7 @@ impl HealthTracker {
         match self.health {
             Health::Pending => self.turn(Health::Down(reason), now),
             Health::Down(_) => (self.health, self.run) = (Health::Down(reason), 0),
-            Health::Up => {
+            Health::Up | Health::Standby => {
                 self.run += 1;
                 self.connect_failed(reason, failed_connects, settings, now);
             }
@@ -119,7 +128,7 @@ impl HealthTracker {
         now: Moment,
     ) {
         let failures = self.run.saturating_add(failed_connects);
-        if self.health == Health::Up && failures >= settings.fall.get() {
+        if self.health.is_sound() && failures >= settings.fall.get() {
             self.retest = (failed_connects > 0).then_some(Retest::Connect);
             self.unproven = false;
             self.turn(Health::Down(reason), now);

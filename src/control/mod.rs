@@ -10,6 +10,7 @@ mod controller;
 mod event;
 mod handover;
 mod health;
+mod in_use;
 mod lifecycle;
 mod listeners;
 mod lookups;
@@ -20,6 +21,8 @@ mod probe;
 mod probe_queue;
 mod registry;
 mod reloads;
+#[cfg(test)]
+mod simulation;
 mod standing;
 mod version;
 

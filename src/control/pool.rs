@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use super::checks::{Check, Checks};
 use super::event::{DrainChange, Effect, Notice};
+use super::in_use::Choice;
 use super::lookups::Lookups;
 use super::members::{self, Answers, Listing};
 use super::registry::Registry;
 use super::standing::Standings;
 use super::version::{PoolVersion, Settings};
-use crate::config::{self, Query};
-use crate::pool::{AddressId, Health, LoadId, Moment, Pool, PoolSpec, PoolState};
+use crate::config::{self, Balance, Query};
+use crate::pool::{AddressId, Health, InUse, LoadId, Moment, Pool, PoolSpec, PoolState};
 use crate::ring::Weight;
 
 /// Lets the verdict of a check that times out arrive before the wait for it ends.
@@ -21,6 +22,8 @@ const VERDICT_GRACE: Duration = Duration::from_millis(100);
 const LOOKUP_WAIT: Duration = Duration::from_secs(2);
 /// However long a check may take, a reload or an upgrade waits no longer than this.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
+/// How often a new primary looks whether the former one's connections are gone.
+const TAKEOVER_POLL: Duration = Duration::from_millis(5);
 /// Steps of a slow start.
 const RAMP_STEPS: u32 = 50;
 const RAMP_STEP_BOUNDS: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
@@ -40,12 +43,16 @@ pub struct PoolControl {
     pub state: Arc<PoolState>,
     pub serving: PoolVersion,
     pub next: Option<PoolVersion>,
+    /// The first load whose file no longer describes `serving`.
+    superseded_by: Option<LoadId>,
     pub standings: Standings,
     pub warm_up: Option<WarmUp>,
     /// As in the latest snapshot.
     pub built: Option<Arc<Pool>>,
     /// It is in no earlier file, and has not been warmed yet.
     is_new: bool,
+    /// Otherwise it was in the first file, and nothing can serve in its place.
+    is_from_reload: bool,
     /// Why the latest discovered members are not in use.
     pub refusal: Option<String>,
     /// DNS has news for it.
@@ -57,6 +64,8 @@ pub struct WarmUp {
     pub addresses: Vec<AddressId>,
     pub names: Vec<Query>,
     until: Moment,
+    /// Otherwise the version that serves awaits them too, and is no better than the next.
+    holds_back_next: bool,
     /// A change of the file waits for it, and not only one in DNS.
     pub for_load: bool,
 }
@@ -82,10 +91,12 @@ impl PoolControl {
                 undiscovered: Vec::new(),
             },
             next: None,
+            superseded_by: None,
             standings: Standings::default(),
             warm_up: None,
             built: None,
             is_new: true,
+            is_from_reload: settings.first_load > LoadId::FIRST,
             refusal: None,
             relist: false,
         };
@@ -104,6 +115,8 @@ impl PoolControl {
     }
 
     pub fn load(&mut self, config: Arc<config::Pool>, check: Arc<Check>, context: &mut Context) {
+        let is_other = self.serving.settings.config != config;
+        self.superseded_by = is_other.then(|| self.superseded_by.unwrap_or(check.id.load));
         let same = self.versions().find(|v| v.settings.config == config);
         let changed = self.wanted().settings.config != config;
         let settings = Settings {
@@ -112,6 +125,12 @@ impl PoolControl {
             check,
         };
         self.stage(settings, changed, context);
+    }
+
+    /// For a pool that has not served yet: follows DNS at once, with nothing to keep meanwhile.
+    pub fn relist_now(&mut self, context: &mut Context) {
+        self.stage(self.wanted().settings.clone(), false, context);
+        self.swap(context);
     }
 
     /// It has left the file, and only serves on until what replaces it is warm.
@@ -175,12 +194,8 @@ impl PoolControl {
 
     fn plan_warm_up(&self, next: &PoolVersion, changed: bool, context: &Context) -> Option<WarmUp> {
         let current = self.warm_up.as_ref();
-        let mut awaited: HashSet<_> = current.iter().flat_map(|w| w.addresses.clone()).collect();
-        let mut asked: HashSet<_> = current.iter().flat_map(|w| &w.names).collect();
-        // A reweight does not wait for what DNS has brought.
-        if changed && current.is_some_and(|warm_up| !warm_up.for_load) {
-            (awaited, asked) = Default::default();
-        }
+        let awaited: HashSet<_> = current.iter().flat_map(|w| w.addresses.clone()).collect();
+        let asked: HashSet<_> = current.iter().flat_map(|w| &w.names).collect();
         let known: HashSet<_> = self.versions().flat_map(PoolVersion::addresses).collect();
         let unresolved: HashSet<_> = self.versions().flat_map(PoolVersion::unresolved).collect();
 
@@ -215,11 +230,19 @@ impl PoolControl {
             Some(current) if !(changed && has_more) => current.until.min(context.now.plus(wait)),
             _ => context.now.plus(wait),
         };
+        // A reweight does not wait for what only DNS has brought.
+        let overtakes =
+            changed && !has_more && self.serving.settings.config == self.wanted().settings.config;
+        let serving: HashSet<_> = self.serving.addresses().collect();
+        let serving_names: HashSet<_> = self.serving.unresolved().collect();
+        let is_ahead = addresses.iter().any(|id| !serving.contains(id))
+            || names.iter().any(|name| !serving_names.contains(name));
         Some(WarmUp {
+            holds_back_next: is_ahead && !overtakes,
             addresses,
             names,
             until,
-            for_load: changed || current.is_some_and(|warm_up| warm_up.for_load),
+            for_load: (changed && !overtakes) || current.is_some_and(|warm_up| warm_up.for_load),
         })
     }
 
@@ -227,6 +250,8 @@ impl PoolControl {
         let Some(next) = self.next.take() else {
             return;
         };
+        self.superseded_by = None;
+        self.report_last_failures(&next, context);
         for upstream in &next.upstreams {
             let name = &upstream.listed.name;
             if upstream.state.name.get() != *name {
@@ -236,6 +261,27 @@ impl PoolControl {
         }
         let replaced = std::mem::replace(&mut self.serving, next);
         self.release(Some(replaced), context);
+    }
+
+    /// A failure that ends a warm-up early would otherwise be in no snapshot, and so in no log.
+    fn report_last_failures(&self, next: &PoolVersion, context: &mut Context) {
+        for upstream in &self.serving.upstreams {
+            let served = self
+                .standings
+                .last
+                .get(&upstream.state.id)
+                .is_some_and(|last| last.serving);
+            if let (true, Health::Down(reason)) = (served, upstream.health(context.checks))
+                && !next.addresses().any(|id| upstream.addresses.contains(&id))
+            {
+                let (pool, upstream) = (self.state.name.get(), upstream.listed.name.clone());
+                context.effects.push(Effect::Log(Notice::LeftDown {
+                    pool,
+                    upstream,
+                    reason,
+                }));
+            }
+        }
     }
 
     /// Forgets the addresses and drains that only `dropped` had.
@@ -285,7 +331,8 @@ impl PoolControl {
         let warmed = self.is_new && self.warm_up.is_none();
         self.is_new &= !warmed;
         // Members that cannot serve are not worth keeping, and clients can wait for the new ones.
-        if self.is_new || self.warm_up.is_none() || !self.has_primary(context.checks) {
+        let waits = self.warm_up.as_ref().is_some_and(|w| w.holds_back_next);
+        if !waits || !self.has_primary(context.checks) {
             self.swap(context);
         }
         self.build(context);
@@ -301,13 +348,27 @@ impl PoolControl {
     }
 
     fn build(&mut self, context: &mut Context) {
+        if self.serving.settings.config.policy.close_when_down {
+            self.serving
+                .addresses()
+                .for_each(|id| context.checks.close_if_ejected(id));
+        }
         let (checks, now) = (&*context.checks, context.now);
         let (members, discovery) = self.standings.advance(&self.serving, checks, now);
         let Settings {
             config, first_load, ..
         } = &self.serving.settings;
-        let next_load = self.next.as_ref().map(|next| next.settings.first_load);
-        let next_load = next_load.filter(|load| load != first_load);
+        let choice = &mut self.standings.choice;
+        let in_use = match config.policy.balance {
+            Balance::First => {
+                let counts = (&*self.state, &*context.registry);
+                Some(choice.update((&members, discovery), config, counts))
+            }
+            _ => {
+                *choice = Choice::default();
+                None
+            }
+        };
         let spec = PoolSpec {
             name: self.state.name.get(),
             state: self.state.clone(),
@@ -315,10 +376,12 @@ impl PoolControl {
             built_at: now,
             policy: config.policy,
             check_timeout: config.health.check.as_ref().map(|_| config.health.timeout),
+            role: config.health.role,
             members,
             discovery,
-            loads: *first_load..next_load.unwrap_or(LoadId::LAST),
-            warming: self.is_new,
+            in_use,
+            loads: *first_load..self.superseded_by.unwrap_or(LoadId::LAST),
+            warming: self.is_new && self.is_from_reload,
             down_since: self.standings.down_since,
         };
         match Pool::new(spec, self.built.as_deref()) {
@@ -337,10 +400,16 @@ impl PoolControl {
                 (pool.policy.slow_start? / RAMP_STEPS, RAMP_STEP_BOUNDS);
             Some(pool.built_at.plus(step.clamp(shortest, longest)))
         });
+        let taking_over = self
+            .built
+            .iter()
+            .filter(|pool| matches!(pool.in_use, Some(InUse::Next(_))));
+        let takeover = taking_over.map(|pool| pool.built_at.plus(TAKEOVER_POLL));
         let warm = self.warm_up.as_ref().map(|warm_up| warm_up.until);
         ramp_step
             .into_iter()
             .chain(warm)
+            .chain(takeover)
             .min()
             .unwrap_or(Moment::NEVER)
     }

@@ -91,7 +91,6 @@ impl Pools {
             let check = Arc::new(Check {
                 id: CheckId { load, pool: index },
                 settings: pool.health.clone(),
-                close_when_down: pool.policy.close_when_down,
             });
             let (name, config) = (pool.name.as_str(), Arc::new(pool.clone()));
             if let Some(running) = id.and_then(|id| self.pools.get_mut(&id)) {

@@ -6,10 +6,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Endpoint;
-use crate::pool::LoadId;
+use crate::pool::{AddressId, LoadId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ProbeId(pub(super) u64);
+pub struct ProbeId {
+    pub(super) address: AddressId,
+    pub(super) serial: u64,
+}
 
 /// Names a pool's check: that of the pool at this index, in the file of this load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -17,6 +17,7 @@ pub struct Registry {
     listeners: Index<String, ListenerState>,
     pools: Index<Arc<str>, PoolState>,
     upstreams: Index<(PoolId, Arc<str>), UpstreamState>,
+    endpoints: Index<(PoolId, Endpoint), Gate>,
     /// Counts every accepted connection.
     pub process: Arc<Gate>,
     workers: usize,
@@ -44,6 +45,7 @@ impl Registry {
             listeners: Index(HashMap::new()),
             pools: Index(HashMap::new()),
             upstreams: Index(HashMap::new()),
+            endpoints: Index(HashMap::new()),
             process,
             workers,
             issued: 0,
@@ -108,7 +110,15 @@ impl Registry {
         self.upstreams.insert((state.pool.id, name.clone()), state);
     }
 
-    pub fn new_address(&mut self, endpoint: Endpoint) -> Arc<AddressState> {
-        AddressState::new(AddressId(self.next_id()), endpoint)
+    pub fn new_address(&mut self, pool: PoolId, endpoint: Endpoint) -> Arc<AddressState> {
+        let key = (pool, endpoint.clone());
+        let gate = self.endpoints.get(&key).unwrap_or_default();
+        self.endpoints.insert(key, &gate);
+        AddressState::new(AddressId(self.next_id()), endpoint, gate)
+    }
+
+    pub fn connections_to(&self, pool: PoolId, endpoint: &Endpoint) -> usize {
+        let gate = self.endpoints.get(&(pool, endpoint.clone()));
+        gate.map_or(0, |gate| gate.open())
     }
 }

@@ -4,6 +4,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::checks::Checks;
+use super::in_use::Choice;
 use super::version::{PoolVersion, Upstream};
 use crate::pool::{Discovery, Health, Member, Moment, Ramp, Tier, UpstreamId, Version};
 
@@ -12,9 +13,8 @@ pub struct Standings {
     pub drained: HashSet<UpstreamId>,
     /// As of the last snapshot.
     pub last: HashMap<UpstreamId, Standing>,
-    /// The best tier that served in it.
-    pub serving_tier: Option<Tier>,
     pub discovery_holds_keys: bool,
+    pub choice: Choice,
     /// Since when no member has been up and in service.
     pub down_since: Option<Moment>,
 }
@@ -37,42 +37,46 @@ impl Standings {
         checks: &Checks,
         now: Moment,
     ) -> (Vec<Member>, Option<Discovery>) {
-        let staying = version.upstreams.iter().map(|u| self.last.get(&u.state.id));
-        let all_stay = staying.flatten().filter(|last| last.serving).count()
-            == self.last.values().filter(|last| last.serving).count();
-        // Until a newcomer has passed, its keys may as well stay where they are, if they can.
-        let homes = self.serving_tier.filter(|_| all_stay);
-        let is_homeless = |tier: Tier| homes.is_none_or(|homes| homes > tier);
-
         let slow_start = version.settings.config.policy.slow_start;
-        let member = |upstream: &Upstream| {
-            let mut member = self.member(upstream, checks, now);
+        let served = self.last.values().filter(|last| last.serving).count();
+        let member = |upstream| self.member(upstream, served > 0, checks, now);
+        let mut members: Vec<_> = version.upstreams.iter().map(member).collect();
+
+        // Until a newcomer has passed, its keys may as well stay where they are, if they can.
+        let has_served = |m: &&Member| self.last.get(&m.state.id).is_some_and(|last| last.serving);
+        let staying = || members.iter().filter(has_served);
+        let homes = staying().filter(|m| m.is_serving()).map(|m| m.tier).min();
+        let homes = homes.filter(|_| staying().count() == served);
+        let is_homeless = |tier: Tier| homes.is_none_or(|homes| homes > tier);
+        for member in &mut members {
             member.holds_keys =
                 member.is_awaited() && (member.holds_keys || is_homeless(member.tier));
             member.advance_ramp(slow_start, now);
-            member
-        };
-        let members: Vec<_> = version.upstreams.iter().map(member).collect();
+        }
         let best = version.undiscovered.iter().map(|(_, tier)| *tier).min();
         let discovery = best.map(|tier| Discovery {
             tier,
             holds_keys: self.discovery_holds_keys || is_homeless(tier),
         });
 
-        let serving = members.iter().filter(|member| member.is_serving());
-        self.serving_tier = serving.map(|member| member.tier).min();
         self.discovery_holds_keys = discovery.is_some_and(|discovery| discovery.holds_keys);
         self.last = members.iter().map(|m| (m.state.id, m.into())).collect();
         let undecided = discovery.is_some() || members.iter().any(Member::is_awaited);
-        self.down_since = match self.serving_tier {
-            Some(_) => None,
-            None if undecided => self.down_since,
-            None => self.down_since.or(Some(now)),
-        };
+        if members.iter().any(Member::is_serving) {
+            self.down_since = None;
+        } else if !undecided {
+            self.down_since.get_or_insert(now);
+        }
         (members, discovery)
     }
 
-    fn member(&self, upstream: &Upstream, checks: &Checks, now: Moment) -> Member {
+    fn member(
+        &self,
+        upstream: &Upstream,
+        others_serve: bool,
+        checks: &Checks,
+        now: Moment,
+    ) -> Member {
         let (listed, health) = (&upstream.listed, upstream.health(checks));
         let last = self.last.get(&upstream.state.id);
         let addresses = upstream.addresses.iter();
@@ -95,11 +99,11 @@ impl Standings {
                 .filter(|last| last.serving)
                 .map_or(checks.version, |last| last.serving_from),
             drained: self.drained.contains(&upstream.state.id),
-            ramp: match (last, self.serving_tier) {
-                (Some(last), _) => last.ramp,
-                (None, Some(_)) => Ramp::Owed,
+            ramp: match last {
+                Some(last) => last.ramp,
+                None if others_serve => Ramp::Owed,
                 // Where nobody serves yet, there is nobody to take keys from slowly.
-                (None, None) => Ramp::Over,
+                None => Ramp::Over,
             },
         }
     }

@@ -82,7 +82,7 @@ impl PoolVersion {
                         id
                     }
                     None => {
-                        let address = registry.new_address(endpoint.clone());
+                        let address = registry.new_address(pool.id, endpoint.clone());
                         checks.add(address, state.clone(), target, check, now)
                     }
                 }

@@ -1,6 +1,7 @@
 //! The loop: events go to the controller, and its effects are carried out.
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +21,7 @@ use super::probes::{Lookups, Probes};
 use super::report::{self, Timings};
 use super::systemd::Systemd;
 use super::take_over::TakeOver;
-use crate::control::{Content, Controller, Effect, Event, RequestId};
+use crate::control::{Content, Controller, Effect, Event, LookupId, RequestId, State};
 use crate::net::own::OwnAddresses;
 use crate::net::{clock, raw};
 use crate::pool::{AddressId, ClientFailure, PoolId};
@@ -160,11 +161,8 @@ impl Driver {
             }
             Input::Resolved(lookup, outcome) => {
                 self.lookups.end(lookup);
-                // Telling an own address takes system calls, so each is asked about only once.
-                let known = self.controller.known_addresses(Some(lookup));
                 let addresses = outcome.iter().flat_map(|found| found.addresses());
-                let own = addresses.filter(|a| !known.contains(a) && self.own.contains(a));
-                let own = own.collect();
+                let own = self.own_among(addresses, Some(lookup));
                 self.feed(Event::Resolved {
                     lookup,
                     outcome,
@@ -186,6 +184,18 @@ impl Driver {
             Input::Died(part) => return Err(Error::Died(part)),
         }
         Ok(())
+    }
+
+    /// Telling an own address takes system calls, so those that `lookup` knows are left out.
+    fn own_among(
+        &self,
+        addresses: impl Iterator<Item = SocketAddr>,
+        lookup: Option<LookupId>,
+    ) -> Vec<SocketAddr> {
+        let known = self.controller.known_addresses(lookup);
+        addresses
+            .filter(|a| !known.contains(a) && self.own.contains(a))
+            .collect()
     }
 
     async fn answer(&mut self, request: Request) -> Result<(), Error> {
@@ -286,7 +296,8 @@ impl Driver {
             Effect::Log(notice) => self.log.notice(notice),
             Effect::Warm => {
                 let state = self.take_over.await_commit()?;
-                self.feed(Event::TookOver(state));
+                let own = self.own_among(state.iter().flat_map(State::addresses), None);
+                self.feed(Event::TookOver { state, own });
             }
             Effect::Ready => self.become_ready().await?,
             Effect::Stopping => self.systemd.stopping(),

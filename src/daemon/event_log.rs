@@ -131,6 +131,20 @@ fn write_notice(notice: Notice, floods: &mut Floods) {
             let (healthy, fingerprint) = (pool.healthy(), pool.fingerprint());
             info!(pool = &*pool.name, healthy, fingerprint, "pool ready");
         }
+        Notice::LeftDown {
+            pool,
+            upstream,
+            reason,
+        } => {
+            let (pool, upstream, reason) = (&*pool, &*upstream, &*reason);
+            warn!(
+                pool,
+                upstream,
+                reason,
+                moved = "to its replacement",
+                "upstream down"
+            );
+        }
         Notice::MembersRejected { pool, reason } => {
             error!(pool = &*pool, reason, kept = "previous", "members rejected");
         }

@@ -16,6 +16,7 @@ const NAMES: usize = 5;
 pub enum Topic {
     Down(Arc<str>),
     Up(Arc<str>),
+    Standby(Arc<str>),
     Readdressed(Arc<str>),
     Ramped(Arc<str>),
     AddressDown(Arc<str>),
@@ -93,6 +94,13 @@ impl Floods {
                     upstreams = names,
                     healthy,
                     "upstreams up"
+                ),
+                Topic::Standby(pool) => info!(
+                    pool = &*pool,
+                    count,
+                    upstreams = names,
+                    healthy,
+                    "upstreams on standby"
                 ),
                 Topic::Readdressed(pool) => {
                     info!(pool = &*pool, count, upstreams = names, "addresses changed")

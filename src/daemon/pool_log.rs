@@ -44,6 +44,7 @@ impl PoolLog<'_> {
             }
         }
         self.write_outage();
+        self.write_choice();
         if let Some(before) = before {
             let fingerprint = after.fingerprint();
             if before.fingerprint() != fingerprint {
@@ -75,7 +76,7 @@ impl PoolLog<'_> {
         let is_news = match (before, old) {
             (_, Some(old)) => !old.health.is_like(&member.health),
             (Some(_), None) => after.check_timeout.is_some() || member.health.is_down(),
-            (None, None) => member.health.is_down() && member.since >= self.since,
+            (None, None) => member.health != Health::Up && member.since >= self.since,
         };
         match &member.health {
             Health::Down(reason)
@@ -90,6 +91,9 @@ impl PoolLog<'_> {
                 let since = old.filter(|old| old.health.is_down()).map(|old| old.since);
                 let down_for = since.map(|since| describe_span(member.since.since(since)));
                 info!(pool, upstream, down_for, healthy, "upstream up");
+            }
+            Health::Standby if is_news && self.allows(Topic::Standby, member, "", healthy) => {
+                info!(pool, upstream, healthy, "upstream on standby");
             }
             _ => {}
         }
@@ -134,6 +138,32 @@ impl PoolLog<'_> {
                 }
                 _ => {}
             }
+        }
+    }
+
+    fn write_choice(&self) {
+        let (after, pool) = (self.after, &*self.after.name);
+        let was = self.before.and_then(|before| before.member_in_use());
+        if let Some(member) = after.member_in_use()
+            && was.is_none_or(|was| was.state.id != member.state.id)
+        {
+            info!(pool, upstream = &*member.name, "upstream in use");
+        }
+        let claimants = |pool: &Pool| Vec::from_iter(pool.primaries().map(|m| m.name.clone()));
+        let (before, now) = (
+            self.before.map(claimants).unwrap_or_default(),
+            claimants(after),
+        );
+        let in_use = after.member_in_use().map(|member| &*member.name);
+        if now.len() > 1 && now != before {
+            error!(
+                pool,
+                upstreams = some_of(&now, ", "),
+                in_use,
+                "several primaries"
+            );
+        } else if now.len() == 1 && before.len() > 1 {
+            info!(pool, in_use, "one primary again");
         }
     }
 

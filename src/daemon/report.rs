@@ -13,7 +13,8 @@ use crate::config::ClientPrefix;
 use crate::control::{Controller, Declined, Phase};
 use crate::net::clock;
 use crate::pool::{
-    Address, ConnectTimes, Frontend, Health, Member, Pool, PoolSpec, Snapshot, UpstreamCount,
+    Address, ConnectTimes, Frontend, Health, InUse, Member, Pool, PoolSpec, Server, Snapshot,
+    UpstreamCount,
 };
 use crate::proxy::Shared;
 use crate::ring::Key;
@@ -85,7 +86,7 @@ pub fn complete(mut status: Status, snapshot: &Snapshot) -> Status {
 pub fn summary(controller: &Controller, shared: &Shared) -> String {
     let (snapshot, open) = (shared.snapshot.load(), shared.gate.open());
     let members = || snapshot.pools.iter().flat_map(|pool| &pool.members);
-    let up = members().filter(|m| m.health == Health::Up).count();
+    let up = members().filter(|m| m.health.is_sound()).count();
     let serving = format!(
         "{up}/{} upstreams up, {open} connections",
         members().count()
@@ -117,7 +118,7 @@ fn find_pool<'a>(snapshot: &'a Snapshot, name: Option<&str>) -> Result<&'a Arc<P
 pub fn place(snapshot: &Snapshot, which: &Which) -> Result<Placements, Declined> {
     let mut pool = find_pool(snapshot, which.pool.as_deref())?.clone();
     let (name, policy) = (pool.name.to_string(), pool.policy);
-    if !policy.balance.hashes() {
+    if !policy.balance.hashes() && pool.in_use.is_none() {
         let balance = policy.balance.name();
         return Err(Declined(format!(
             "pool `{name}` balances by {balance}, so no key has a place"
@@ -131,6 +132,21 @@ pub fn place(snapshot: &Snapshot, which: &Which) -> Result<Placements, Declined>
             // Drained, because a pool with all down would still try them.
             spec.members[index.ok_or_else(|| Declined::unknown("upstream", down, names))?]
                 .drained = true;
+        }
+        if spec
+            .members
+            .iter()
+            .any(|member| member.drained && spec.is_chosen(member))
+        {
+            let serving = spec.members.iter().filter(|member| member.is_serving());
+            let next = serving.min_by_key(|member| member.tier).and_then(|member| {
+                let endpoint = member.endpoints().next()?.clone();
+                Some(InUse::Now(Server {
+                    upstream: member.state.id,
+                    endpoint,
+                }))
+            });
+            spec.in_use = Some(next.unwrap_or(InUse::Nobody));
         }
         pool = Arc::new(Pool::new(spec, Some(&pool)).map_err(|error| Declined(error.to_string()))?);
     }
@@ -172,6 +188,9 @@ fn pool_status(pool: &Pool) -> status::PoolStatus {
         balance: pool.policy.balance.name().into(),
         layout: pool.policy.layout.name().into(),
         fingerprint: pool.fingerprint(),
+        role: pool.role.map(|role| role.name().into()),
+        in_use: pool.member_in_use().map(|member| member.name.to_string()),
+        primaries: pool.primaries().map(|m| m.name.to_string()).collect(),
         connections_open: state.gate.open() as u64,
         queued: state.gate.waiting() as u64,
         retries: state.retries.load(Relaxed),
@@ -242,6 +261,7 @@ fn health_status(health: &Health) -> (HealthStatus, Option<String>) {
     match health {
         Health::Pending => (HealthStatus::Pending, None),
         Health::Up => (HealthStatus::Up, None),
+        Health::Standby => (HealthStatus::Standby, None),
         Health::Down(reason) => (HealthStatus::Down, Some(reason.to_string())),
     }
 }

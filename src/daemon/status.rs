@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::config::Balance;
 pub use crate::control::{Phase, Rejection};
 
 /// Totals by a fixed word, such as a close reason. Every word is present, from 0.
@@ -60,6 +61,14 @@ pub struct PoolStatus {
     pub layout: String,
     /// Equal on instances that place every key alike when their upstreams are equally healthy.
     pub fingerprint: String,
+    #[serde(default)]
+    pub role: Option<String>,
+    /// Under `balance = "first"`, the upstream that takes the clients.
+    #[serde(default)]
+    pub in_use: Option<String>,
+    /// Under `role = "primary"`, the upstreams that answer as one. More than one is a fault.
+    #[serde(default)]
+    pub primaries: Vec<String>,
     /// Includes connections to upstreams that have since been removed.
     pub connections_open: u64,
     /// Clients that wait for a place.
@@ -76,6 +85,14 @@ pub struct PoolStatus {
     pub closed: Tally,
     pub connect_time: Histogram,
     pub upstreams: Vec<UpstreamStatus>,
+}
+
+impl PoolStatus {
+    /// Whether `layout` means anything.
+    pub fn hashes(&self) -> bool {
+        let mut all = Balance::ALL.iter();
+        all.any(|balance| balance.hashes() && balance.name() == self.balance)
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -142,6 +159,8 @@ pub enum HealthStatus {
     /// Its first check or look-up has not ended.
     Pending,
     Up,
+    /// A sound server, but not in the pool's `role`.
+    Standby,
     Down,
 }
 

@@ -46,6 +46,8 @@ words! {
         GreetingTimeout = "greeting-timeout",
         Rebalanced = "rebalanced",
         UpstreamDown = "upstream-down",
+        /// Its server no longer has the pool's `role`, or another primary has taken over.
+        RoleLost = "role-lost",
         Shutdown = "shutdown",
         Panic = "panic",
     }

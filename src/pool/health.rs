@@ -12,6 +12,8 @@ pub enum Health {
     /// Not checked yet: its first check or look-up has not ended.
     Pending,
     Up,
+    /// A sound server, but not in the pool's `role`.
+    Standby,
     /// With the reason.
     Down(Arc<str>),
 }
@@ -19,6 +21,10 @@ pub enum Health {
 impl Health {
     pub fn is_down(&self) -> bool {
         matches!(self, Self::Down(_))
+    }
+
+    pub fn is_sound(&self) -> bool {
+        matches!(self, Self::Up | Self::Standby)
     }
 
     /// Whether the two differ in their reason at most.
@@ -31,7 +37,8 @@ impl Health {
         addresses.min_by_key(|health| match health {
             Self::Up => 0,
             Self::Pending => 1,
-            Self::Down(_) => 2,
+            Self::Standby => 2,
+            Self::Down(_) => 3,
         })
     }
 }

@@ -102,7 +102,7 @@ impl Member {
     /// Brings `ramp` and `effective_weight` up to `now`.
     pub fn advance_ramp(&mut self, slow_start: Timeout, now: Moment) {
         self.effective_weight = self.weight;
-        if !self.is_enabled() || self.health.is_down() {
+        if !self.is_enabled() || !matches!(self.health, Health::Up | Health::Pending) {
             self.ramp = Ramp::Owed;
         }
         let began = match self.ramp {

@@ -26,7 +26,7 @@ pub use health::{ClientFailure, ConnectFailure, EarlyEnd, EarlyFailure, Health};
 pub use member::{Address, Member, Ramp, Tier};
 pub use moment::{LoadId, Moment, Version};
 pub use pick::Pick;
-pub use placement::{Discovery, Pool, PoolSpec, Takers};
+pub use placement::{Discovery, InUse, Pool, PoolSpec, Server, Takers};
 pub use review::Review;
 pub use routes::Routing;
 pub use shares::TAKERS_NAMED;

@@ -42,5 +42,6 @@ pub struct Version(pub u64);
 pub struct LoadId(pub u64);
 
 impl LoadId {
+    pub const FIRST: Self = Self(1);
     pub const LAST: Self = Self(u64::MAX);
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::health::Health;
 use super::member::{Address, Member};
-use super::placement::{Pool, Stage};
+use super::placement::{InUse, Pool, Stage};
 use super::state::{AddressState, Detour, Lease};
 use crate::config::Balance;
 use crate::ring::Key;
@@ -34,6 +34,9 @@ struct Search<'a> {
 impl Pool {
     /// Takes a place on the best address for `key` that is not among those `tried`.
     pub fn pick(&self, key: &Key, tried: &[Arc<AddressState>]) -> Pick {
+        if let Some(InUse::Undecided | InUse::Next(_)) = self.in_use {
+            return Pick::Undecided;
+        }
         for stage in &self.stages {
             if self.awaits_discovery(stage) {
                 return Pick::Undecided;
@@ -59,11 +62,15 @@ impl Pool {
 impl<'a> Search<'a> {
     /// The first of a member's addresses that this client may be sent to.
     fn address(&self, member: &'a Member) -> Option<&'a Address> {
+        let only = self.pool.chosen().filter(|_| self.pool.is_exclusive());
         member.addresses.iter().find(|address| {
             let tried = |other: &Arc<AddressState>| other.endpoint == *address.endpoint();
             let fit = match self.stage.last_resort {
                 true => address.health.is_down(),
-                false => address.health == Health::Up,
+                false => {
+                    address.health == Health::Up
+                        && only.is_none_or(|only| only.endpoint == *address.endpoint())
+                }
             };
             fit && !self.tried.iter().any(tried)
         })
@@ -98,6 +105,9 @@ impl<'a> Search<'a> {
 
     /// `first` is where the client would have gone if there had been room.
     fn detour(&self, first: &Member, chosen: &Member) -> Option<Detour> {
+        if !self.pool.policy.balance.hashes() {
+            return None;
+        }
         if first.state.id != chosen.state.id {
             return Some(Detour::Load);
         }
@@ -141,6 +151,7 @@ impl<'a> Search<'a> {
                 found.map(|index| &all[index])
             }
             _ if stage.members.is_empty() => None,
+            Balance::First => acceptable_from(0).next(),
             Balance::RoundRobin => {
                 // Passing on to the next turn keeps the others' weights in proportion.
                 let mut turns = (0..4).map(|_| &all[stage.members[next_turn()]]);

@@ -1,6 +1,6 @@
 //! A pool at one moment: its members, and the rings that they form.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
@@ -11,7 +11,7 @@ use super::member::{Member, Tier};
 use super::moment::{LoadId, Moment, Version};
 use super::rotation::Rotation;
 use super::state::{PoolState, UpstreamId};
-use crate::config::{Balance, ClientPrefix, Endpoint, Policy, WhenAllDown};
+use crate::config::{Balance, ClientPrefix, Endpoint, Policy, Role, WhenAllDown};
 use crate::ring::{self, Key, Node, Ring, Weight};
 
 /// Bounds the rings of a pool whose SRV records have very many priorities.
@@ -30,8 +30,11 @@ pub struct PoolSpec {
     pub policy: Policy,
     /// The time for one check, or `None` if there are no checks.
     pub check_timeout: Option<Duration>,
+    pub role: Option<Role>,
     pub members: Vec<Member>,
     pub discovery: Option<Discovery>,
+    /// `None` unless `balance = "first"`.
+    pub in_use: Option<InUse>,
     /// The loads of the file that describe it as it is here.
     pub loads: Range<LoadId>,
     /// It is new, and its first checks are under way.
@@ -47,6 +50,54 @@ pub struct Discovery {
     pub tier: Tier,
     /// Any key may turn out to be theirs, so clients wait.
     pub holds_keys: bool,
+}
+
+/// Where all clients go under `balance = "first"`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum InUse {
+    Nobody,
+    /// A first check or look-up will decide.
+    Undecided,
+    /// A primary takes over once every connection to another server is gone.
+    Next(Server),
+    Now(Server),
+}
+
+/// One address of one upstream.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Server {
+    pub upstream: UpstreamId,
+    pub endpoint: Endpoint,
+}
+
+impl PoolSpec {
+    /// The server that is in use, or is about to be.
+    pub fn chosen(&self) -> Option<&Server> {
+        match self.in_use.as_ref()? {
+            InUse::Next(server) | InUse::Now(server) => Some(server),
+            InUse::Nobody | InUse::Undecided => None,
+        }
+    }
+
+    pub fn member_in_use(&self) -> Option<&Member> {
+        self.members.iter().find(|member| self.is_chosen(member))
+    }
+
+    /// Whether it must never feed two servers at once.
+    pub fn is_exclusive(&self) -> bool {
+        self.role == Some(Role::Primary)
+    }
+
+    /// The upstreams that answer as the primary, in a pool that follows it.
+    pub fn primaries(&self) -> impl Iterator<Item = &Member> {
+        let members = self.members.iter().filter(|_| self.is_exclusive());
+        members.filter(|member| member.health == Health::Up)
+    }
+
+    pub fn is_chosen(&self, member: &Member) -> bool {
+        self.chosen()
+            .is_some_and(|server| server.upstream == member.state.id)
+    }
 }
 
 pub struct Pool {
@@ -85,6 +136,7 @@ pub(super) struct Stage {
 struct Index {
     members: HashMap<UpstreamId, usize>,
     closed_at: HashMap<Endpoint, Version>,
+    standby: HashSet<Endpoint>,
 }
 
 impl Pool {
@@ -94,8 +146,15 @@ impl Pool {
         let previous = previous.filter(|old| old.policy.ring_shape() == (layout, points));
         let weighted = members.iter().filter(|m| m.weight > Weight::ZERO);
         let first_tier = weighted.map(|m| m.tier).min();
-        let as_planned =
-            |m: &Member| Node::new(m.name.clone(), m.weight).with_down(Some(m.tier) != first_tier);
+        let first = members
+            .iter()
+            .find(|m| m.weight > Weight::ZERO && Some(m.tier) == first_tier);
+        let is_planned = |m: &Member| match spec.in_use {
+            Some(_) if spec.policy.failback => first.is_some_and(|first| first.name == m.name),
+            Some(_) => spec.is_chosen(m),
+            None => Some(m.tier) == first_tier,
+        };
+        let as_planned = |m: &Member| Node::new(m.name.clone(), m.weight).with_down(!is_planned(m));
         let nodes = members.iter().map(as_planned).collect();
         let planned = match previous {
             Some(old) => derive(&old.planned, previous, nodes)?,
@@ -113,7 +172,15 @@ impl Pool {
             WhenAllDown::Try => tiers(Member::is_last_resort),
             WhenAllDown::Reject => BTreeSet::new(),
         };
-        let sound = sound.into_iter().take(MAX_TIERS).map(|t| stage(t, false));
+        // The upstream in use comes first, even as a backup that `failback = false` keeps.
+        let in_use = spec.member_in_use().map(|m| m.tier);
+        let others = sound.into_iter().filter(|&tier| Some(tier) != in_use);
+        let most = if spec.is_exclusive() { 1 } else { MAX_TIERS };
+        let sound = in_use
+            .into_iter()
+            .chain(others)
+            .take(most)
+            .map(|t| stage(t, false));
         let down = down.into_iter().take(MAX_TIERS).map(|t| stage(t, true));
         Ok(Self {
             stages: sound.chain(down).collect::<Result<_, _>>()?,
@@ -146,6 +213,7 @@ impl Pool {
         let mut order = Vec::new();
         for stage in self.stages.iter().filter(|s| s.last_resort == last_resort) {
             match depth {
+                _ if self.in_use.is_some() => order.extend(&stage.members),
                 1 => order.extend(stage.ring.owner(key.as_bytes())),
                 _ => order.extend(stage.ring.order(key.as_bytes())),
             }
@@ -167,13 +235,19 @@ impl Pool {
 
     /// Whether an upstream that is no backup is up and in service.
     pub fn has_primary(&self) -> bool {
-        self.serving_stage().is_some_and(|stage| !stage.tier.backup)
+        self.members
+            .iter()
+            .any(|m| m.is_serving() && !m.tier.backup)
     }
 
-    /// `up/all`, as logs show it.
+    /// `up/all`, as logs show it. Servers on standby are no fault, so they are left out.
     pub fn healthy(&self) -> String {
-        let up = self.members.iter().filter(|m| m.health == Health::Up);
-        format!("{}/{}", up.count(), self.members.len())
+        let count = |health| self.members.iter().filter(|m| m.health == health).count();
+        format!(
+            "{}/{}",
+            count(Health::Up),
+            self.members.len() - count(Health::Standby)
+        )
     }
 
     /// The stage that takes new clients, if its members are up.
@@ -194,10 +268,17 @@ impl Pool {
         closed_at.copied().unwrap_or_default()
     }
 
+    pub(super) fn is_standby(&self, endpoint: &Endpoint) -> bool {
+        self.index().standby.contains(endpoint)
+    }
+
     fn index(&self) -> &Index {
         self.index.get_or_init(|| {
-            let mut closed_at = HashMap::new();
+            let (mut closed_at, mut standby) = (HashMap::new(), HashSet::new());
             for address in self.members.iter().flat_map(|member| &member.addresses) {
+                if address.health == Health::Standby {
+                    standby.insert(address.endpoint().clone());
+                }
                 if address.closed_at > Version::default() {
                     let latest = closed_at.entry(address.endpoint().clone()).or_default();
                     *latest = address.closed_at.max(*latest);
@@ -207,6 +288,7 @@ impl Pool {
             Index {
                 members: ids.zip(0..).collect(),
                 closed_at,
+                standby,
             }
         })
     }
@@ -222,15 +304,20 @@ impl Stage {
     ) -> Result<Self, ring::Error> {
         let takes_clients = |member: &Member| match last_resort {
             true => member.tier == tier && member.is_last_resort(),
+            false if spec.is_exclusive() => spec.is_chosen(member),
             false => member.tier == tier && member.is_serving(),
         };
         let awaited = |member: &Member| !last_resort && member.tier == tier && member.is_awaited();
         let node = |member: &Member| {
-            let has_keys = takes_clients(member) || (awaited(member) && member.holds_keys);
+            let has_keys = match spec.in_use {
+                Some(_) => spec.is_chosen(member),
+                None => takes_clients(member) || (awaited(member) && member.holds_keys),
+            };
             Node::new(member.name.clone(), member.effective_weight).with_down(!has_keys)
         };
         let all = &spec.members;
-        let members: Vec<_> = (0..all.len()).filter(|&i| takes_clients(&all[i])).collect();
+        let mut members: Vec<_> = (0..all.len()).filter(|&i| takes_clients(&all[i])).collect();
+        members.sort_by_key(|&i| !spec.is_chosen(&all[i]));
         let weights = members.iter().map(|&i| all[i].effective_weight);
         let discovering = spec.discovery.is_some_and(|d| d.tier == tier);
         Ok(Self {
@@ -238,7 +325,7 @@ impl Stage {
             rotation: Rotation::new(weights.map(|weight| weight.thousandths())),
             members,
             tier,
-            incomplete: discovering || all.iter().any(awaited),
+            incomplete: !spec.is_exclusive() && (discovering || all.iter().any(awaited)),
             last_resort,
         })
     }

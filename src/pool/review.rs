@@ -1,4 +1,4 @@
-//! Which open connections the operator's rules close: `close_when_down` and `rebalance`.
+//! Which open connections the operator's rules close: `role`, `close_when_down` and `rebalance`.
 //!
 //! The answer depends only on the pool and the connection, not on what changed last. So it is safe
 //! to ask at any time, and a connection that was still dialling gets the same answer later.
@@ -7,6 +7,7 @@ use super::counters::Close;
 use super::member::Member;
 use super::placement::Pool;
 use super::state::{Detour, Lease};
+use crate::config::Endpoint;
 use crate::ring::Key;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,14 +28,15 @@ impl Lease {
 impl Pool {
     /// Whether [`Self::review`] can say anything but [`Review::Keep`].
     pub fn closes_connections(&self) -> bool {
-        self.policy.close_when_down || self.policy.rebalance.is_some()
+        self.role.is_some() || self.policy.close_when_down || self.policy.rebalance.is_some()
     }
 
     /// Whether this version may close a connection that the one before it kept, or has ejected
     /// an address on which a client may be waiting.
     pub fn needs_review(&self) -> bool {
         let mut addresses = self.members.iter().flat_map(|member| &member.addresses);
-        (self.policy.rebalance.is_some() && !self.ramping)
+        self.role.is_some()
+            || (self.policy.rebalance.is_some() && !self.ramping)
             || addresses.any(|address| address.ejected_at == self.version)
     }
 
@@ -43,7 +45,9 @@ impl Pool {
             return Review::Keep;
         }
         let member = self.member(lease.upstream().id);
-        if self.policy.close_when_down && self.was_ejected(lease, member) {
+        if self.has_lost_role(&lease.address().endpoint) {
+            Review::Close(Close::RoleLost)
+        } else if self.policy.close_when_down && self.was_ejected(lease, member) {
             Review::Close(Close::UpstreamDown)
         } else if self.policy.rebalance.is_some() && self.has_new_owner(lease, member, &key()) {
             Review::Move
@@ -59,6 +63,11 @@ impl Pool {
         };
         self.member(owner)
             .filter(|owner| owner.serving_from <= lease.version)
+    }
+
+    fn has_lost_role(&self, dialled: &Endpoint) -> bool {
+        let primary = self.chosen().filter(|_| self.is_exclusive());
+        self.is_standby(dialled) || primary.is_some_and(|primary| primary.endpoint != *dialled)
     }
 
     /// Whether the address that was dialled has gone down since.

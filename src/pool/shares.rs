@@ -33,7 +33,8 @@ impl Pool {
     /// The share of keys whose owner differs from `before`, with every member up.
     pub fn moved_since(&self, before: &Pool) -> f64 {
         let (old, new) = (&before.policy, &self.policy);
-        if !old.balance.hashes() && !new.balance.hashes() {
+        let is_fixed = |pool: &Pool| pool.policy.balance.hashes() || pool.in_use.is_some();
+        if !is_fixed(before) && !is_fixed(self) {
             return 0.0;
         }
         if (old.balance, old.client_prefix) != (new.balance, new.client_prefix) {

@@ -103,6 +103,8 @@ impl UpstreamState {
 pub struct AddressState {
     pub id: AddressId,
     pub endpoint: Endpoint,
+    /// Counts the pool's leases on this endpoint, under whichever upstream.
+    gate: Arc<Gate>,
     /// Clients' connects that failed since one succeeded.
     failed_connects: AtomicU32,
     /// It has served a client since [`Self::take_replied`].
@@ -110,10 +112,11 @@ pub struct AddressState {
 }
 
 impl AddressState {
-    pub fn new(id: AddressId, endpoint: Endpoint) -> Arc<Self> {
+    pub fn new(id: AddressId, endpoint: Endpoint, gate: Arc<Gate>) -> Arc<Self> {
         Arc::new(Self {
             id,
             endpoint,
+            gate,
             failed_connects: AtomicU32::new(0),
             replied: AtomicBool::new(false),
         })
@@ -167,6 +170,7 @@ impl Lease {
         detour: Option<Detour>,
         version: Version,
     ) -> Self {
+        address.gate.enter();
         Self {
             upstream,
             address,
@@ -209,6 +213,7 @@ impl Lease {
 impl Drop for Lease {
     fn drop(&mut self) {
         // In this order the pool never counts fewer than its upstreams, as `load_factor` needs.
+        self.address.gate.back_out();
         self.upstream.gate.back_out();
         self.upstream.pool.gate.leave();
     }

@@ -71,6 +71,9 @@ fn pools(out: &mut Exposition, status: &Status) {
             .with("fingerprint", &pool.fingerprint);
         out.sample(&labels, 1);
     }
+    let help = "Upstreams that answer as the primary, in a pool that follows it.";
+    out.gauge("ringlb_pool_primaries", help)
+        .each(&pools, |pool| pool.primaries.len());
     out.gauge("ringlb_pool_connections_open", "Open connections.")
         .each(&pools, |pool| pool.connections_open);
     out.gauge("ringlb_pool_queued_clients", "Clients waiting for a place.")
@@ -102,10 +105,20 @@ fn upstreams(out: &mut Exposition, status: &Status) {
         all.extend(upstreams.map(|u| (labels.with("upstream", &u.name), u)));
     }
 
-    out.gauge("ringlb_upstream_up", "1 if healthy, 0 if down or pending.")
-        .each(&all, |upstream| {
-            u8::from(upstream.health == HealthStatus::Up)
-        });
+    out.gauge(
+        "ringlb_upstream_up",
+        "1 if healthy, 0 if down, pending or on standby.",
+    )
+    .each(&all, |upstream| {
+        u8::from(upstream.health == HealthStatus::Up)
+    });
+    out.gauge(
+        "ringlb_upstream_standby",
+        "1 if sound, but not in the pool's role.",
+    )
+    .each(&all, |upstream| {
+        u8::from(upstream.health == HealthStatus::Standby)
+    });
     out.gauge("ringlb_upstream_drained", "1 if drained by a command.")
         .each(&all, |upstream| u8::from(upstream.drained));
     out.gauge("ringlb_upstream_weight", "The configured weight.")

@@ -3,7 +3,7 @@
 import { html, span, table } from "./dom.js";
 import { counted, duration, number, percent } from "./format.js";
 import { badge, byState, stateOf } from "./pool.js";
-import { FEW_HEIRS } from "./ring.js";
+import { FEW_TAKERS } from "./ring.js";
 
 const PROBLEMS_SHOWN = 4;
 const FALLBACKS_SHOWN = 3;
@@ -14,11 +14,14 @@ const notice = (tone, title, ...body) =>
 export function notices(status) {
   const { rejection, loaded_at } = status.reloads;
   const serves = (upstream) => stateOf(upstream) === "up" && upstream.weight > 0;
-  const outage = (pool) => notice("bad", `No upstream of ${pool.name} is up and in service`);
+  const outage = (pool) => notice("bad", `No ${pool.role ?? "upstream"} of ${pool.name} is up and in service`);
+  const split = (pool) => notice("bad", `Several upstreams of ${pool.name} answer as the primary: ${pool.primaries.join(", ")}`,
+    pool.in_use && html("p", {}, `Clients stay with ${pool.in_use}.`));
   return [
     status.state === "starting" && notice("warning", "Starting: not accepting yet"),
     status.state === "draining" && notice("warning", "Stopping: connections are draining"),
     status.pools.filter((pool) => !pool.upstreams.some(serves)).map(outage),
+    status.pools.filter((pool) => pool.primaries.length > 1).map(split),
     health(status),
     rejection && notice("bad", "Config rejected",
       html("p", {}, `The config loaded ${duration(status.time - loaded_at)} ago is still running.`),
@@ -30,13 +33,14 @@ export function headline({ pools }) {
   const states = pools.flatMap((pool) => pool.upstreams.map(stateOf));
   const counts = ["down", "drained", "pending"].map((state) => [states.filter((each) => each === state).length, state]);
   const [first, ...rest] = counts.filter(([count]) => count > 0).map(([count, state]) => [number(count), state]);
-  if (!first) return `${counted(states.length, "upstream")} up`;
+  const standby = states.filter((state) => state === "standby").length;
+  if (!first) return `${counted(states.length - standby, "upstream")} up${standby > 0 ? `, ${number(standby)} on standby` : ""}`;
   return [`${first[0]} of ${counted(states.length, "upstream")} ${first[1]}`, ...rest.map((pair) => pair.join(" "))].join(", ");
 }
 
 function health(status) {
   const troubled = status.pools
-    .flatMap((pool) => pool.upstreams.filter((each) => stateOf(each) !== "up").map((each) => ({ ...each, pool: pool.name })))
+    .flatMap((pool) => pool.upstreams.filter((each) => !["up", "standby"].includes(stateOf(each))).map((each) => ({ ...each, pool: pool.name })))
     .sort(byState);
   if (troubled.length === 0) return notice("good", `✓ ${headline(status)}, none down`);
   return notice(stateOf(troubled[0]) === "down" ? "bad" : "warning", headline(status),
@@ -52,12 +56,12 @@ function problem(upstream) {
     pending: ", not checked yet.",
   };
   return html("li", {}, badge(state), " ", html("b", {}, upstream.name), ` in ${upstream.pool}`, why[state],
-    heirs(upstream.moved_to));
+    takers(upstream.moved_to));
 }
 
-function heirs(all) {
-  const named = (heir, at) => [at > 0 && ", ", html("b", {}, heir.upstream), ` +${percent(heir.share)}`];
-  if (all.length > FEW_HEIRS) return ` Its clients spread over the others; the largest gain is ${percent(all[0].share)}.`;
+function takers(all) {
+  const named = (taker, at) => [at > 0 && ", ", html("b", {}, taker.upstream), ` +${percent(taker.share)}`];
+  if (all.length > FEW_TAKERS) return ` Its clients spread over the others; the largest gain is ${percent(all[0].share)}.`;
   return all.length > 0 && [" Its clients went to ", all.map(named), "."];
 }
 

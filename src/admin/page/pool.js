@@ -2,7 +2,7 @@
 
 import { html, span, svg, table } from "./dom.js";
 import { bytes, duration, number, percent } from "./format.js";
-import { colourOf, inheritances, ring } from "./ring.js";
+import { colourOf, takeovers, ring } from "./ring.js";
 import { trafficOf } from "./traffic.js";
 
 const FILTER_FROM = 10;
@@ -14,6 +14,7 @@ const STATES = {
   drained: { rank: 1, sign: "◐", tone: "warning" },
   pending: { rank: 2, sign: "○", tone: "warning" },
   up: { rank: 3, sign: "✓", tone: "good" },
+  standby: { rank: 4, sign: "◇", tone: "muted" },
 };
 
 export const stateOf = ({ health, drained }) => (drained && health !== "down" ? "drained" : health);
@@ -23,16 +24,17 @@ export const byState = (a, b) => STATES[stateOf(a)].rank - STATES[stateOf(b)].ra
 export const badge = (state) => span(`badge ${STATES[state].tone}`, `${STATES[state].sign} ${state}`);
 
 export function poolCard(pool, filter, chosen) {
-  const hasHeirs = inheritances(pool).length > 0;
+  const hasTakers = takeovers(pool).length > 0;
   return html("section", { class: "card pool" },
     html("div", { class: "heading" },
       html("h2", {}, pool.name),
+      pool.role && span("tag", `role ${pool.role}`),
       span("tag", pool.balance),
-      span("tag", pool.layout),
+      ["client-ip", "sni"].includes(pool.balance) && span("tag", pool.layout),
       span("fingerprint", "fingerprint ", html("code", {}, pool.fingerprint))),
     html("figure", {},
       ring(pool, chosen),
-      hasHeirs && html("figcaption", {}, span("stripe"), "keys taken over from another upstream")),
+      hasTakers && html("figcaption", {}, span("stripe"), "keys taken over from another upstream")),
     html("div", { class: "details" },
       figures(pool),
       (pool.upstreams.length >= FILTER_FROM || filter) && html("input", {
@@ -75,7 +77,7 @@ function upstreams(pool, filter, chosen) {
     .map((upstream, at) => ({ ...upstream, colour: colourOf(at, pool.upstreams.length), rate: rates.get(upstream.name) }))
     .filter(matches)
     .sort(byState);
-  const rows = found.slice(0, MAX_ROWS).map((upstream) => row(upstream, upstream.name === chosen));
+  const rows = found.slice(0, MAX_ROWS).map((upstream) => row(upstream, upstream.name === chosen, upstream.name === pool.in_use));
   return [
     table(["Upstream", "State", "#Weight", "#Share", "#Open", "#Total", "#Traffic"], rows),
     found.length === 0 && html("p", { class: "empty" }, filter ? "No upstream matches." : "No upstreams yet."),
@@ -83,11 +85,11 @@ function upstreams(pool, filter, chosen) {
   ];
 }
 
-function row(upstream, chosen) {
+function row(upstream, chosen, inUse) {
   const state = stateOf(upstream);
   const addresses = upstream.addresses.join(", ");
   const ramping = state === "up" && upstream.effective_weight < upstream.weight;
-  const notes = [upstream.backup && "backup", upstream.drained && state === "down" && "drained", ramping && "slow start"];
+  const notes = [inUse && "in use", upstream.backup && "backup", upstream.drained && state === "down" && "drained", ramping && "slow start"];
   const totals = `${bytes(upstream.bytes_sent)} sent, ${bytes(upstream.bytes_received)} received`;
   const cell = (...content) => html("td", { class: "number" }, content);
   return html("tr", { class: chosen ? `${state} chosen` : state },

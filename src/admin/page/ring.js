@@ -11,11 +11,11 @@ const MAX_CROSSES = 24;
 const SMALLEST_LABELLED = 0.05;
 const LABEL_CHARACTERS = 11;
 
-// A status names only the largest heirs, so a longer list than this may not be the whole of them.
-export const FEW_HEIRS = 4;
+// A status names only the largest takers, so a longer list than this may not be the whole of them.
+export const FEW_TAKERS = 4;
 
-export const inheritances = (pool) =>
-  pool.upstreams.flatMap(({ moved_to }) => (moved_to.length <= FEW_HEIRS ? moved_to : []));
+export const takeovers = (pool) =>
+  pool.upstreams.flatMap(({ moved_to }) => (moved_to.length <= FEW_TAKERS ? moved_to : []));
 
 // Few upstreams get a colour each. Many get two shades, which only tell neighbours apart.
 export const colourOf = (index, count) => (count <= COLOURS ? `colour-${index}` : `shade-${index % 2}`);
@@ -40,7 +40,7 @@ export function ring(pool, chosen) {
 function slicesOf(pool, chosen) {
   const { upstreams } = pool;
   const inherited = new Map();
-  for (const { upstream, share } of inheritances(pool)) {
+  for (const { upstream, share } of takeovers(pool)) {
     inherited.set(upstream, (inherited.get(upstream) ?? 0) + share);
   }
   const runLength = Math.ceil(upstreams.length / MAX_SLICES);

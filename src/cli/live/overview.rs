@@ -15,7 +15,7 @@ use crate::logging::Event;
 /// For each pool. Its table has the rest.
 const PROBLEMS_SHOWN: usize = 5;
 /// A status names only the largest takers, so a longer list may not be the whole of them.
-const FEW_HEIRS: usize = 4;
+const FEW_TAKERS: usize = 4;
 const EVENTS_SHOWN: usize = 5;
 const EVENT_CHARACTERS: usize = 160;
 
@@ -103,7 +103,12 @@ fn problems(Report { status, time, .. }: &Report) -> Vec<Problem> {
         ));
     }
     if found.is_empty() {
-        found.push((Tone::Good, "OK", "every upstream is up".into()));
+        let mut upstreams = status.pools.iter().flat_map(|pool| &pool.upstreams);
+        let text = match upstreams.any(|upstream| upstream.health == HealthStatus::Standby) {
+            true => "every upstream is up or on standby",
+            false => "every upstream is up",
+        };
+        found.push((Tone::Good, "OK", text.into()));
     }
     found
 }
@@ -113,11 +118,16 @@ fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
     let mut found = Vec::new();
     let serves = |u: &UpstreamStatus| u.health == HealthStatus::Up && u.is_enabled();
     if !pool.upstreams.iter().any(serves) {
-        found.push((
-            Tone::Bad,
-            "OUTAGE",
-            format!("{name}: no upstream is up and in service"),
-        ));
+        let which = pool.role.as_deref().unwrap_or("upstream");
+        let text = format!("{name}: no {which} is up and in service");
+        found.push((Tone::Bad, "OUTAGE", text));
+    }
+    if pool.primaries.len() > 1 {
+        let claimants = pool.primaries.join(", ");
+        let text = format!("{name}: several upstreams answer as the primary: {claimants}");
+        found.push((Tone::Bad, "SPLIT", text));
+        let in_use = pool.in_use.iter();
+        found.extend(in_use.map(|name| (Tone::Normal, "", format!("clients stay with {name}"))));
     }
     if pool.queued > 0 {
         let text = format!(
@@ -149,7 +159,7 @@ fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
 fn takers(upstream: &UpstreamStatus) -> Option<String> {
     let takers = &upstream.moved_to;
     let most = percent(takers.first()?.share);
-    if takers.len() > FEW_HEIRS {
+    if takers.len() > FEW_TAKERS {
         return Some(format!(
             "its clients spread over the others; the largest gain is {most}"
         ));
@@ -166,6 +176,7 @@ enum State {
     Drained,
     Pending,
     Up,
+    Standby,
 }
 
 impl State {
@@ -175,6 +186,7 @@ impl State {
             (_, true) => Self::Drained,
             (HealthStatus::Pending, _) => Self::Pending,
             (HealthStatus::Up, _) => Self::Up,
+            (HealthStatus::Standby, _) => Self::Standby,
         }
     }
 }
@@ -211,19 +223,18 @@ fn listeners(listeners: &[ListenerStatus], paint: Paint) -> Vec<String> {
 }
 
 fn pool(pool: &PoolStatus, paint: Paint) -> Vec<String> {
-    let up = pool
-        .upstreams
-        .iter()
-        .filter(|u| u.health == HealthStatus::Up);
-    let title = format!(
-        "pool {}  {}/{} up  {}  {}  fingerprint {}",
-        pool.name,
-        up.count(),
-        pool.upstreams.len(),
-        pool.balance,
-        pool.layout,
-        pool.fingerprint
-    );
+    let count = |health| pool.upstreams.iter().filter(|u| u.health == health).count();
+    let (up, standby) = (count(HealthStatus::Up), count(HealthStatus::Standby));
+    let parts = [
+        Some(format!("pool {}", pool.name)),
+        Some(format!("{up}/{} up", pool.upstreams.len() - standby)),
+        (standby > 0).then(|| format!("{standby} on standby")),
+        pool.role.as_ref().map(|role| format!("role {role}")),
+        Some(pool.balance.clone()),
+        pool.hashes().then(|| pool.layout.clone()),
+        Some(format!("fingerprint {}", pool.fingerprint)),
+    ];
+    let title = Vec::from_iter(parts.into_iter().flatten()).join("  ");
     let columns = [
         Text("UPSTREAM"),
         Text("STATE"),
@@ -237,16 +248,22 @@ fn pool(pool: &PoolStatus, paint: Paint) -> Vec<String> {
         Text("ADDRESS"),
     ];
     let mut lines = vec![paint.apply(Tone::Strong, &title)];
-    lines.extend(table(columns, worst_first(pool).map(upstream_row), paint));
+    lines.extend(table(
+        columns,
+        worst_first(pool).map(|upstream| upstream_row(upstream, pool)),
+        paint,
+    ));
     lines
 }
 
-fn upstream_row(upstream: &UpstreamStatus) -> (Tone, [String; 10]) {
+fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String; 10]) {
     let (tone, state) = match State::of(upstream) {
         State::Down if upstream.drained => (Tone::Bad, "down, drained"),
         State::Down => (Tone::Bad, "down"),
         State::Drained => (Tone::Warning, "drained"),
         State::Pending => (Tone::Warning, "pending"),
+        State::Standby => (Tone::Normal, "standby"),
+        State::Up if pool.in_use.as_ref() == Some(&upstream.name) => (Tone::Normal, "up, in use"),
         State::Up if upstream.backup => (Tone::Normal, "up, backup"),
         State::Up => (Tone::Normal, "up"),
     };

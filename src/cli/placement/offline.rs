@@ -1,7 +1,7 @@
 //! Placement from the file alone, as the balancer would do it with every upstream healthy.
 
 use super::Failure;
-use crate::config::{self, Balance, Pool, Target, Upstream};
+use crate::config::{self, Balance, Pool, Role, Target, Upstream};
 use crate::logging::printable;
 use crate::ring::{self, Key, Node, Ring, Weight};
 
@@ -15,6 +15,11 @@ pub enum Unanswerable {
          `ringlb which --live` and `ringlb status` ask the running balancer"
     )]
     Discovers(String),
+    #[error(
+        "follows whichever server is the primary, so the file alone does not say where clients \
+         go; `ringlb which --live` and `ringlb status` ask the running balancer"
+    )]
+    FollowsPrimary,
     #[error("cannot be built: {0}")]
     Refused(#[from] ring::Error),
     #[error("is new")]
@@ -40,13 +45,19 @@ pub struct Placer<'a> {
     /// Holds the tier in use. Upstreams of the other tier are down in it.
     pub ring: Ring,
     /// The backups' nodes, while the primaries are in use.
-    standby: Option<Vec<Node>>,
+    backups: Option<Vec<Node>>,
+    /// Under `balance = "first"`, the nodes in the order that every key has.
+    pub fixed_order: Option<Vec<usize>>,
 }
 
 impl<'a> Placer<'a> {
     pub fn new(pool: &'a Pool, down: &[String]) -> Result<Self, Unanswerable> {
         let policy = &pool.policy;
-        if !policy.balance.hashes() {
+        if pool.health.role == Some(Role::Primary) {
+            return Err(Unanswerable::FollowsPrimary);
+        } else if policy.balance == Balance::First {
+            return Self::first(pool, down);
+        } else if !policy.balance.hashes() {
             return Err(Unanswerable::NoKeys(policy.balance));
         }
         let weighted = || pool.upstreams.iter().filter(|u| u.weight > Weight::ZERO);
@@ -60,17 +71,38 @@ impl<'a> Placer<'a> {
         };
         let on_backups = !weighted().any(|upstream| !upstream.backup && is_up(upstream));
         require_listed(pool, on_backups)?;
-        let has_standby = !on_backups && weighted().any(|upstream| upstream.backup);
+        let has_backups = !on_backups && weighted().any(|upstream| upstream.backup);
         Ok(Self {
             pool,
             ring: Ring::new(policy.layout, policy.points, tier(on_backups))?,
-            standby: has_standby.then(|| tier(true)),
+            backups: has_backups.then(|| tier(true)),
+            fixed_order: None,
+        })
+    }
+
+    /// A ring on which only the first upstream is up.
+    fn first(pool: &'a Pool, down: &[String]) -> Result<Self, Unanswerable> {
+        require_listed(pool, false)?;
+        require_listed(pool, true)?;
+        let all = &pool.upstreams;
+        let is_up = |&i: &usize| all[i].weight > Weight::ZERO && !down.contains(&all[i].name);
+        let mut order: Vec<_> = (0..all.len()).filter(is_up).collect();
+        order.sort_by_key(|&i| all[i].backup);
+        let node = |(i, upstream): (usize, &Upstream)| {
+            Node::new(&*upstream.name, upstream.weight).with_down(order.first() != Some(&i))
+        };
+        let (layout, points) = pool.policy.ring_shape();
+        Ok(Self {
+            pool,
+            ring: Ring::new(layout, points, all.iter().enumerate().map(node).collect())?,
+            backups: None,
+            fixed_order: Some(order),
         })
     }
 
     /// The ring that keys go on to once every upstream of [`Placer::ring`] has failed.
-    pub fn standby(&self) -> Result<Option<Ring>, Unanswerable> {
-        let Some(nodes) = self.standby.clone() else {
+    pub fn backups(&self) -> Result<Option<Ring>, Unanswerable> {
+        let Some(nodes) = self.backups.clone() else {
             return Ok(None);
         };
         require_listed(self.pool, true)?;

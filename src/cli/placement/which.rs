@@ -57,15 +57,17 @@ fn from_file(options: &Options, global: &Global) -> Result<(), Failure> {
     if let Some(name) = options.down.iter().find(is_unknown) {
         return Err(offline::unknown("upstream", name, names));
     }
-    let standby = match options.order {
-        true => placer.standby().map_err(unanswerable)?,
+    let backups = match options.order {
+        true => placer.backups().map_err(unanswerable)?,
         false => None,
     };
     answer(options, &pool.name, |keys, print| {
         keys.iter().try_for_each(|text| {
             let key = placer.key(text);
-            let nodes = if options.order {
-                let tiers = [&placer.ring].into_iter().chain(&standby);
+            let nodes = if let Some(order) = placer.fixed_order.as_ref().filter(|_| options.order) {
+                order.clone()
+            } else if options.order {
+                let tiers = [&placer.ring].into_iter().chain(&backups);
                 tiers.flat_map(|ring| ring.order(key.as_bytes())).collect()
             } else {
                 Vec::from_iter(placer.ring.owner(key.as_bytes()))

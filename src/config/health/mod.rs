@@ -38,7 +38,7 @@ section! {
         send_proxy: bool = "true",
             only_with("check", &CheckKind::words(|kind| !matches!(kind, CheckKind::None | CheckKind::Command)));
         /// mysql, postgres, redis: only a server in this role gets clients. The others are on standby.
-        role: Option<Role>, not_a_key(), only_with("check", &["mysql", "postgres", "redis"]);
+        role: Option<Role>, only_with("check", &["mysql", "postgres", "redis"]);
         /// `None` is `check = "none"`.
         check: Option<Check>, flatten();
     }

@@ -32,6 +32,7 @@ fn the_defaults_are_the_documented_ones() {
     let pool = &config.pools[0];
     let policy = Policy {
         balance: Balance::ClientIp,
+        failback: true,
         layout: Layout::Murmur3,
         points: None,
         client_prefix: ClientPrefix { v4: 32, v6: 128 },

@@ -11,6 +11,11 @@ tests:
       - { series: 'ringlb_upstream_up{instance="x",pool="web",upstream="drained"}', values: 0x20 }
       - { series: 'ringlb_upstream_drained{instance="x",pool="web",upstream="drained"}', values: 1x20 }
       - { series: 'ringlb_upstream_weight{instance="x",pool="web",upstream="drained"}', values: 1x20 }
+      - { series: 'ringlb_upstream_up{instance="x",pool="web",upstream="standby"}', values: 0x20 }
+      - { series: 'ringlb_upstream_standby{instance="x",pool="web",upstream="standby"}', values: 1x20 }
+      - { series: 'ringlb_upstream_drained{instance="x",pool="web",upstream="standby"}', values: 0x20 }
+      - { series: 'ringlb_upstream_weight{instance="x",pool="web",upstream="standby"}', values: 1x20 }
+      - { series: 'ringlb_pool_primaries{instance="x",pool="web"}', values: 1 1 2x18 }
       - { series: 'ringlb_listener_refusals_total{instance="x",reason="denied"}', values: 0+5x20 }
       - { series: 'ringlb_listener_refusals_total{instance="x",reason="no-upstream"}', values: 0 0+5x19 }
       - { series: 'ringlb_config_rejected{instance="x"}', values: 0 0 1x18 }
@@ -29,6 +34,7 @@ tests:
           - { labels: '{alertname="RinglbUnreachable"}', value: 1 }
           - { labels: '{alertname="RinglbPoolDown"}', value: 1 }
           - { labels: '{alertname="RinglbUpstreamDown"}', value: 1 }
+          - { labels: '{alertname="RinglbSeveralPrimaries"}', value: 1 }
           - { labels: '{alertname="RinglbClientsNotServed"}', value: 1 }
           - { labels: '{alertname="RinglbConfigRejected"}', value: 1 }
           - { labels: '{alertname="RinglbPlacementDiffers"}', value: 1 }

@@ -143,6 +143,10 @@ impl<'a> Comparison<'a> {
         let v6_prefix = |side: &Placer| side.pool.policy.client_prefix.v6;
         let note = if self.diff.keys() == 0 {
             Some("the key file is empty, so nothing was compared")
+        } else if self.new.fixed_order.is_some() && !self.new.pool.policy.failback {
+            Some(
+                "with failback = false, a running balancer stays with the upstream in use while that is up",
+            )
         } else if self.sampled && v6_prefix(&self.old) != v6_prefix(&self.new) {
             Some("client_prefix.v6 changes, and the samples are IPv4: any IPv6 client may move")
         } else {
