@@ -1,5 +1,5 @@
 //! A backend as a process of its own, so that it can be killed and frozen. Whatever it finds wrong
-//! is a panic in its output, which the storm reads. It also reports each connection that was cut.
+//! is a panic in its output, which the storm reads along with its [`Report`]s.
 
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
@@ -13,10 +13,10 @@ use super::script::{End, Script};
 use crate::support::*;
 
 pub const BACKENDS: usize = 6;
-/// Holds a backend's [`Life`] in the process that is to be it.
+/// Holds a backend's banner, or [`HANGS_UP`], in the process that is to be it.
 pub const ROLE: &str = "RINGLB_STORM_BACKEND";
-/// Starts a line of output, followed by the number of a connection.
-pub const CUT_OFF: &str = "cut off: ";
+/// Followed by the banner of a backend that has died: the process stands for its published port.
+pub const HANGS_UP: &str = "hangs up for ";
 /// These are in a namespace that has no other server.
 pub const PLAIN_PORT: u16 = 7000;
 pub const PROXY_PORT: u16 = 7001;
@@ -47,7 +47,33 @@ impl Life {
     }
 }
 
-pub fn serve(seed: u64, life: Life) {
+/// What a backend prints about a connection, followed by its number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// It has read the number, which stands for a request.
+    Received,
+    /// The connection failed in the midst of its script.
+    CutOff,
+}
+
+impl Report {
+    fn print(self, number: u64) {
+        println!("report {self:?} {number}");
+    }
+
+    pub fn parse(line: &str) -> Option<(Self, u64)> {
+        let (kind, number) = line.split_once("report ")?.1.split_once(' ')?;
+        let mut kinds = [Self::Received, Self::CutOff].into_iter();
+        Some((
+            kinds.find(|known| format!("{known:?}") == kind)?,
+            number.parse().ok()?,
+        ))
+    }
+}
+
+pub fn serve(seed: u64, role: &str) {
+    let hangs_up = role.starts_with(HANGS_UP);
+    let life = Life::parse(role.trim_start_matches(HANGS_UP));
     let listeners = [PLAIN_PORT, PROXY_PORT].map(|port| {
         let listener = TcpListener::bind(SocketAddr::from((ip(life.backend), port))).unwrap();
         let socket = SockRef::from(&listener);
@@ -59,12 +85,28 @@ pub fn serve(seed: u64, life: Life) {
     thread::scope(|scope| {
         for (listener, proxied) in listeners {
             scope.spawn(move || {
-                for stream in listener.incoming().flatten() {
-                    thread::spawn(move || answer(seed, life, proxied, &stream));
+                for (nth, stream) in listener.incoming().flatten().enumerate() {
+                    thread::spawn(move || match hangs_up {
+                        true => hang_up(nth, &stream),
+                        false => answer(seed, life, proxied, &stream),
+                    });
                 }
             });
         }
     });
+}
+
+/// In turn with a reset, with a FIN, and with a FIN after it has read a request.
+fn hang_up(nth: usize, stream: &TcpStream) {
+    if !nth.is_multiple_of(3) {
+        let _ = SockRef::from(stream).set_linger(None);
+    }
+    if nth % 3 == 2 && stream.set_read_timeout(Some(ms(50))).is_ok() {
+        let request = stream.try_line().ok().and_then(|line| line.parse().ok());
+        request
+            .into_iter()
+            .for_each(|number| Report::Received.print(number));
+    }
 }
 
 fn answer(seed: u64, life: Life, proxied: bool, stream: &TcpStream) {
@@ -73,13 +115,14 @@ fn answer(seed: u64, life: Life, proxied: bool, stream: &TcpStream) {
         return;
     };
     let script = Script::new(seed, number.parse().expect("a wrong byte in the number"));
+    Report::Received.print(script.number);
     assert!(hello == script.hello(), "a wrong hello for {script:?}");
     if let Some(header) = header {
         let opening = format!("PROXY TCP4 {} ", script.source());
         assert!(header.starts_with(&opening), "{header:?} for {script:?}");
     }
-    if let Err(error) = script.play(End::Backend, stream) {
-        println!("{CUT_OFF}{}: {error}", script.number);
+    if script.play(End::Backend, stream).is_err() {
+        Report::CutOff.print(script.number);
     }
 }
 

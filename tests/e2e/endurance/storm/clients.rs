@@ -19,13 +19,14 @@ pub struct Outcomes {
     /// Those that clients checked. Backends check about as many.
     pub bytes: u64,
     pub failures: Vec<Failure>,
-    /// Those of the pool that has backups.
     pub greetings: Vec<Greeting>,
 }
 
 /// A client reached a backend.
 #[derive(Debug)]
 pub struct Greeting {
+    pub number: u64,
+    pub door: Door,
     pub life: Life,
     /// From before the client connected until it had read the banner.
     pub during: Range<Duration>,
@@ -50,10 +51,12 @@ pub fn keep_visiting(storm: &Storm, doors: [SocketAddr; 3], client: u64) -> Outc
         let (began, mut reached) = (storm.now(), None);
         outcomes.connections += 1;
         let outcome = open(&script, doors, &mut random, &mut reached).and_then(|stream| {
-            if let (Some(life), Door::Plain | Door::PlainAndShy) = (reached, script.door) {
-                let during = began..storm.now();
-                outcomes.greetings.push(Greeting { life, during });
-            }
+            outcomes.greetings.extend(reached.map(|life| Greeting {
+                number: script.number,
+                door: script.door,
+                life,
+                during: began..storm.now(),
+            }));
             script.play(End::Client, &stream)
         });
         match outcome {
@@ -84,20 +87,22 @@ fn open(
             (proxied, header.into())
         }
     };
-    opening.extend(format!("{}\n", script.number).bytes());
+    let number = format!("{}\n", script.number);
+    let waits_for_banner = matches!(script.door, Door::PlainAndShy | Door::Hello);
+    if !waits_for_banner {
+        opening.extend(number.bytes());
+    }
     let (start, rest) = opening.split_at(random.usize(..=opening.len()));
     let pause = ms(random.u64(..40));
 
     let mut stream =
         try_connect_from(script.sender(), door).expect("the balancer turned a client away");
-    if script.door == Door::PlainAndShy {
-        *reached = Some(Life::parse(&stream.try_line()?));
-    }
     stream.write_all(start)?;
     thread::sleep(pause);
     stream.write_all(rest)?;
-    if reached.is_none() {
-        *reached = Some(Life::parse(&stream.try_line()?));
+    *reached = Some(Life::parse(&stream.try_line()?));
+    if waits_for_banner {
+        stream.write_all(number.as_bytes())?;
     }
     Ok(stream)
 }

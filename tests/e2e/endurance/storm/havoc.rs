@@ -1,11 +1,10 @@
-//! Kills, freezes and blackholes backends, and records when.
+//! Makes backends fail in every way, and records when.
 
-use std::collections::BTreeSet;
 use std::ops::Range;
 use std::thread;
 use std::time::Duration;
 
-use super::backend::{BACKENDS, CUT_OFF, Life, PROXY_PORT, ROLE, ip};
+use super::backend::{BACKENDS, HANGS_UP, Life, PROXY_PORT, ROLE, Report, ip};
 use super::{Deck, Storm};
 use crate::support::command::Run;
 use crate::support::*;
@@ -18,8 +17,19 @@ const RESPITE: u64 = 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Harm {
     Kill,
+    /// A kill behind a container's published port, which goes on to accept and hang up.
+    HangUp,
     Freeze,
+    /// A freeze that ends in a kill, with all that the kernel has accepted meanwhile.
+    HangAndDie,
     Blackhole,
+}
+
+impl Harm {
+    /// Whether it ends connections at once. The others leave them waiting.
+    pub fn kills(self) -> bool {
+        matches!(self, Self::Kill | Self::HangUp)
+    }
 }
 
 #[derive(Debug)]
@@ -29,6 +39,12 @@ pub struct Fault {
     /// From before it was done until after it had taken hold.
     pub onset: Range<Duration>,
     pub mended: Duration,
+}
+
+impl Fault {
+    pub fn period(&self) -> Range<Duration> {
+        self.onset.start..self.mended
+    }
 }
 
 struct Host {
@@ -47,8 +63,8 @@ pub struct Havoc<'a> {
     this_test: &'a (dyn Fn() -> Run + Sync),
     hosts: Vec<Host>,
     pub faults: Vec<Fault>,
-    /// The numbers of the connections that a living backend lost.
-    pub cut_off: BTreeSet<u64>,
+    /// What each process has said about connections, by their numbers.
+    pub reports: Vec<(Life, Report, u64)>,
 }
 
 impl<'a> Havoc<'a> {
@@ -76,7 +92,7 @@ impl<'a> Havoc<'a> {
             this_test,
             hosts: Vec::new(),
             faults: Vec::new(),
-            cut_off: BTreeSet::new(),
+            reports: Vec::new(),
         };
         for backend in 0..BACKENDS {
             back.ip(&format!("address add {}/24 dev eth0", ip(backend)));
@@ -84,7 +100,7 @@ impl<'a> Havoc<'a> {
                 backend,
                 restarts: 0,
             };
-            let process = havoc.start(life);
+            let process = havoc.start(life, "");
             havoc.hosts.push(Host {
                 life,
                 process,
@@ -102,7 +118,9 @@ impl<'a> Havoc<'a> {
         // Two holes at once can use up a client's attempts.
         let mut deck = Deck::new(&[
             &[Kill][..],
-            &[Kill],
+            &[HangUp],
+            &[HangUp],
+            &[HangAndDie],
             &[Freeze],
             &[Blackhole],
             &[Blackhole; 2],
@@ -111,7 +129,7 @@ impl<'a> Havoc<'a> {
         for tick in (0..).take_while(|_| self.storm.rages()) {
             thread::sleep(TICK);
             for backend in 0..BACKENDS {
-                if self.hosts[backend].until == tick && self.mend(backend, random.bool()) {
+                if self.hosts[backend].until == tick && self.mend(backend) {
                     self.hosts[backend].until = tick + RESPITE;
                 }
             }
@@ -129,65 +147,78 @@ impl<'a> Havoc<'a> {
             }
             next = deck.draw(&mut random);
         }
-        (0..BACKENDS).for_each(|backend| _ = self.mend(backend, false));
+        (0..BACKENDS).for_each(|backend| _ = self.mend(backend));
     }
 
     /// Fails if a backend that still runs has seen anything wrong.
     pub fn hear_backends(&mut self) {
-        self.cut_off.extend(self.hosts.iter().flat_map(Host::hear));
+        self.reports.extend(self.hosts.iter().flat_map(Host::hear));
     }
 
-    fn start(&self, life: Life) -> Program {
-        let run = (self.this_test)().env(ROLE, life.banner());
+    fn start(&self, life: Life, role: &str) -> Program {
+        let run = (self.this_test)().env(ROLE, format!("{role}{}", life.banner()));
         let last_to_open = (ip(life.backend), PROXY_PORT).into();
         self.back
             .enter(|| Program::start(run).listening_on(last_to_open))
     }
 
     fn strike(&mut self, backend: usize, harm: Harm) {
-        let (host, began) = (&self.hosts[backend], self.storm.now());
+        let (life, began) = (self.hosts[backend].life, self.storm.now());
         match harm {
-            Harm::Kill => {
-                host.process.signal(Signal::KILL);
-                // A process is a zombie while its other threads still hold its sockets.
-                let threads = format!("/proc/{}/task", host.process.pid());
-                eventually("the backend is gone", || {
-                    !program::is_alive(host.process.pid())
-                        && std::fs::read_dir(&threads).unwrap().count() == 1
-                });
+            Harm::Kill => self.kill(backend),
+            Harm::HangUp => {
+                self.kill(backend);
+                self.hosts[backend].process = self.start(life, HANGS_UP);
             }
-            Harm::Freeze => host.process.signal(Signal::STOP),
+            Harm::Freeze | Harm::HangAndDie => self.hosts[backend].process.signal(Signal::STOP),
             Harm::Blackhole => self.edit_holes("add", backend),
         }
-        self.cut_off.extend(host.hear());
         self.faults.push(Fault {
             harm,
-            life: host.life,
+            life,
             onset: began..self.storm.now(),
             mended: Duration::MAX,
         });
         self.hosts[backend].suffers = Some(self.faults.len() - 1);
     }
 
-    /// Returns whether there was a fault. A frozen backend may be killed with all that it has queued.
-    fn mend(&mut self, backend: usize, kills_frozen: bool) -> bool {
+    /// Returns whether there was a fault.
+    fn mend(&mut self, backend: usize) -> bool {
         let Some(fault) = self.hosts[backend].suffers.take() else {
             return false;
         };
         match self.faults[fault].harm {
-            Harm::Kill => {
-                self.hosts[backend].life.restarts += 1;
-                self.hosts[backend].process = self.start(self.hosts[backend].life);
+            Harm::Kill => self.restart(backend),
+            Harm::HangUp => {
+                self.kill(backend);
+                self.restart(backend);
             }
-            Harm::Freeze if kills_frozen => {
+            Harm::HangAndDie => {
                 self.strike(backend, Harm::Kill);
-                self.mend(backend, false);
+                self.mend(backend);
             }
             Harm::Freeze => self.hosts[backend].process.signal(Signal::CONT),
             Harm::Blackhole => self.edit_holes("delete", backend),
         }
         self.faults[fault].mended = self.storm.now();
         true
+    }
+
+    fn kill(&mut self, backend: usize) {
+        let host = &self.hosts[backend];
+        host.process.signal(Signal::KILL);
+        // A process is a zombie while its other threads still hold its sockets.
+        let threads = format!("/proc/{}/task", host.process.pid());
+        eventually("the backend is gone", || {
+            !program::is_alive(host.process.pid())
+                && std::fs::read_dir(&threads).unwrap().count() == 1
+        });
+        self.reports.extend(host.hear());
+    }
+
+    fn restart(&mut self, backend: usize) {
+        self.hosts[backend].life.restarts += 1;
+        self.hosts[backend].process = self.start(self.hosts[backend].life, "");
     }
 
     fn edit_holes(&self, verb: &str, backend: usize) {
@@ -201,12 +232,14 @@ impl<'a> Havoc<'a> {
 }
 
 impl Host {
-    /// Gives the connections that it has reported as cut off.
-    fn hear(&self) -> Vec<u64> {
+    /// Call it once for each process.
+    fn hear(&self) -> Vec<(Life, Report, u64)> {
         let output = self.process.output();
         assert!(!output.contains("panicked"), "{:?}: {output}", self.life);
-        let number = |line: &str| line.split_once(CUT_OFF)?.1.split_once(':')?.0.parse().ok();
-        output.lines().filter_map(number).collect()
+        let reports = output.lines().filter_map(Report::parse);
+        reports
+            .map(|(report, number)| (self.life, report, number))
+            .collect()
     }
 }
 

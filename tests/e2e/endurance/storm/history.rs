@@ -54,6 +54,8 @@ struct HealthChange {
 pub struct History<'a> {
     memberships: &'a [Membership],
     health: Vec<HealthChange>,
+    /// All but those about single connections.
+    lines: Vec<(Duration, Line)>,
 }
 
 impl<'a> History<'a> {
@@ -66,7 +68,11 @@ impl<'a> History<'a> {
                 up: line.message == "upstream up",
             })
         };
+        let lines = lb.lines().into_iter();
+        let lines =
+            lines.filter(|line| line.json.is_object() && line.message != "connection closed");
         Self {
+            lines: lines.map(|line| (storm.time_of(&line), line)).collect(),
             memberships,
             health: lb.lines().into_iter().filter_map(change).collect(),
         }
@@ -101,9 +107,11 @@ impl<'a> History<'a> {
             let ahead = membership.ahead_of(&upstream, &key);
             text += &format!("\n  {:.3?}: ahead of it are {ahead:?}", membership.during);
         }
-        for change in (self.health.iter()).filter(|c| c.pool == pool && period.contains(&c.at)) {
-            let state = if change.up { "up" } else { "down" };
-            text += &format!("\n  {:.3?}: {} {state}", change.at, change.upstream);
+        for (at, line) in self.lines.iter().filter(|(at, _)| period.contains(at)) {
+            if line.has(&[("pool", &pool)]) || line.message.starts_with("upgrade") {
+                let upstream = line.get("upstream").unwrap_or_default();
+                text += &format!("\n  {at:.3?}: {} {upstream}", line.message);
+            }
         }
         text
     }

@@ -3,6 +3,7 @@
 //! `RINGLB_STORM_SEED` fixes each connection's script and the order of faults and chores; how they
 //! interleave is up to the scheduler. `RINGLB_STORM_SECONDS` is the length.
 
+mod audit;
 mod backend;
 mod clients;
 mod havoc;
@@ -12,8 +13,7 @@ mod rules;
 mod script;
 mod verdict;
 
-use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
@@ -22,22 +22,21 @@ use std::{env, thread};
 use fastrand::Rng;
 
 use self::clients::{Failure, Outcomes};
-use self::havoc::{Fault, Harm, Havoc};
+use self::havoc::{Harm, Havoc};
 use self::history::History;
 use self::operator::Operator;
 use self::rules::Rule;
-use self::script::Script;
 use self::verdict::Excuse;
-use super::{Footprint, MIB, each, refused, this_test};
+use super::{Footprint, MIB, each, this_test};
 use crate::network::name_server::NameServer;
 use crate::support::*;
 
 /// What the allocator may keep of the storm's peak, however long that was.
 const SPARE_MEMORY: u64 = 8 * MIB;
 
-/// The harness keeps every line, so those of connections that ended as planned are left out.
-const LOG_FILTER: &str =
-    r#"exec "$@" 2> >(exec grep --line-buffered -vE '"reason":"(finished|client-reset)"' >&2)"#;
+/// The harness keeps every line, so those of connections that were answered and ended as planned
+/// are left out.
+const LOG_FILTER: &str = r#"exec "$@" 2> >(exec grep --line-buffered -vE '"bytes_received":[1-9].*"reason":"(finished|client-reset)"' >&2)"#;
 
 struct Storm {
     seed: u64,
@@ -112,8 +111,8 @@ fn setting(name: &str, default: u64) -> u64 {
 #[ignore = "needs root, iproute2 and nftables"]
 fn no_byte_is_wrong_no_client_fails_without_cause_and_nothing_leaks() {
     let seed = setting("RINGLB_STORM_SEED", 1);
-    if let Ok(banner) = env::var(backend::ROLE) {
-        return backend::serve(seed, backend::Life::parse(&banner));
+    if let Ok(role) = env::var(backend::ROLE) {
+        return backend::serve(seed, &role);
     }
     let storm = Storm {
         seed,
@@ -157,163 +156,70 @@ fn weather(storm: &Storm, havoc: &mut Havoc) {
         .iter()
         .flat_map(|outcomes| &outcomes.failures)
         .collect();
-    let closed = closed_by_client(&lb);
-    let excuses = excuse_all(&closed, &failures, &havoc.faults);
+    let greetings = Vec::from_iter(outcomes.iter().flat_map(|outcomes| &outcomes.greetings));
+    let closed = audit::closed_by_client(&lb);
+    let excuses = audit::excuse_all(&closed, &failures, &havoc.faults);
     havoc.hear_backends();
-    for &number in &havoc.cut_off {
-        let script = Script::new(storm.seed, number);
-        let line = closed.get(&script.source());
-        let by_rule = line.and_then(Rule::named_by).is_some();
-        assert!(
-            by_rule,
-            "cut off from a living backend: {script:?}, {line:?}"
-        );
-    }
+    audit::hear_backends(storm, havoc, &closed, &greetings);
     let history = History::new(storm, &lb, &operator.memberships);
-    let [rebalanced, closed_when_down] = [Rule::Rebalance, Rule::CloseWhenDown]
-        .map(|rule| count_closed_by(rule, storm, &lb, &history));
-    let greetings = outcomes.iter().flat_map(|outcomes| &outcomes.greetings);
-    let on_backups = rules::count_backup_clients(greetings, &history, &havoc.faults);
+    let closed_by = |rule| audit::count_closed_by(rule, storm, &lb, &history) as u64;
+    let on_backups = rules::count_backup_clients(&greetings, &history, &havoc.faults);
 
     let total = |of: fn(&Outcomes) -> u64| outcomes.iter().map(of).sum::<u64>();
     let connections = total(|outcomes| outcomes.connections);
-    let excused = |excuse| excuses.iter().filter(|&&given| given == excuse).count();
+    let never_relayed =
+        |f: &&&Failure| f.reached.is_none() && !closed.contains_key(&f.script.source());
+    let turned_away = failures.iter().filter(never_relayed).count();
     let done = &operator.done;
-    audit(
-        &lb,
-        connections,
-        excused(Excuse::EveryAttemptDead),
-        done.upgrades,
-    );
+    audit::compare_counts(&lb, connections, turned_away, done.upgrades);
 
-    let [kills, freezes, blackholes] = [Harm::Kill, Harm::Freeze, Harm::Blackhole].map(|harm| {
-        havoc
-            .faults
-            .iter()
-            .filter(|fault| fault.harm == harm)
-            .count()
-    });
-    let chores = [
-        done.good_saves,
-        done.bad_saves,
-        done.dns_changes,
-        done.upgrades,
+    let status = lb.status();
+    let saved = each(&status["pools"]).map(|pool| pool["clients_saved"].as_u64().unwrap());
+    let struck = |harm| havoc.faults.iter().filter(|f| f.harm == harm).count() as u64;
+    let met = [
+        ("connections", connections),
+        (
+            "MiB that clients checked",
+            total(|outcomes| outcomes.bytes) / MIB,
+        ),
+        ("kills", struck(Harm::Kill)),
+        ("kills behind a port that hangs up", struck(Harm::HangUp)),
+        ("freezes", struck(Harm::Freeze)),
+        ("freezes that end in a kill", struck(Harm::HangAndDie)),
+        ("blackholes", struck(Harm::Blackhole)),
+        ("good saves", done.good_saves.into()),
+        ("bad saves", done.bad_saves.into()),
+        ("DNS changes", done.dns_changes.into()),
+        ("upgrades", done.upgrades.into()),
+        ("refused upgrades", done.refused_upgrades.into()),
+        ("clients saved by a retry", saved.sum()),
+        ("clients on a backup", on_backups as u64),
+        ("looks that found a queue", done.queues_seen.into()),
+        ("closed by rebalance", closed_by(Rule::Rebalance)),
+        ("closed by close_when_down", closed_by(Rule::CloseWhenDown)),
     ];
     println!(
-        "Storm {} lasted {:?}: {connections} connections, whose clients checked {} MiB, met {kills} \
-         kills, {freezes} freezes, {blackholes} blackholes, {} good and {} bad saves, {} DNS changes, \
-         {} upgrades and {} refused ones. No byte was wrong. {} clients failed: {} whose backend was \
-         killed while it served them, {} whose backend was killed before its first word reached \
-         them, {} whose every attempt met a dead one, and {} that a rule closed. Rules closed \
-         {rebalanced} connections to rebalance and {closed_when_down} on an ejection. Backups served \
-         {on_backups} clients, and a queue was seen {} times. The balancer began with {before}, and \
-         ended with {after}.",
-        storm.seed,
-        storm.length,
-        total(|outcomes| outcomes.bytes) / MIB,
-        chores[0],
-        chores[1],
-        chores[2],
-        chores[3],
-        done.refused_upgrades,
-        failures.len(),
-        excused(Excuse::KilledWhileServing),
-        excused(Excuse::KilledAfterAccepting),
-        excused(Excuse::EveryAttemptDead),
-        excused(Excuse::ClosedByRule),
-        done.queues_seen,
+        "Storm {} lasted {:?}. No byte was wrong.",
+        storm.seed, storm.length
     );
-    let met = [
-        kills,
-        freezes,
-        blackholes,
-        rebalanced,
-        closed_when_down,
-        on_backups,
-    ];
-    assert!(
-        !met.contains(&0) && !chores.contains(&0) && done.queues_seen > 0,
-        "too short a storm to have had everything"
-    );
-}
-
-/// The log's line about each connection that did not end as planned.
-fn closed_by_client(lb: &Balancer) -> HashMap<IpAddr, Line> {
-    let client = |line: &Line| line.field("client").parse::<SocketAddr>().unwrap().ip();
-    let lines = lb.logged("connection closed").into_iter();
-    lines.map(|line| (client(&line), line)).collect()
-}
-
-/// Fails if `rule` closed a connection that it does not cover, or the status has another count.
-fn count_closed_by(rule: Rule, storm: &Storm, lb: &Balancer, history: &History) -> usize {
-    let mut lines = lb.logged("connection closed");
-    lines.retain(|line| Rule::named_by(line) == Some(rule));
-    for line in &lines {
-        assert!(
-            rule.covers(line, storm, history),
-            "no evidence for {}\n{}",
-            line.text,
-            history.before(storm.time_of(line), line)
-        );
+    for (what, count) in met {
+        println!("{count:>8} {what}");
     }
-    let status = lb.status();
-    let counts = each(&status["pools"]).map(|pool| pool["closed"][rule.reason()].as_u64().unwrap());
-    assert_eq!(counts.sum::<u64>(), lines.len() as u64, "{rule:?}");
-    lines.len()
-}
-
-fn excuse_all(
-    closed: &HashMap<IpAddr, Line>,
-    failures: &[&Failure],
-    faults: &[Fault],
-) -> Vec<Excuse> {
-    let judge = |failure: &&Failure| {
-        let line = closed.get(&failure.script.source());
-        let excuse = verdict::excuse(failure, line, faults);
-        if excuse.is_none() {
-            eprintln!(
-                "no excuse for {failure:?}\n  log: {:?}",
-                line.map(|line| &line.text)
-            );
-            let near = |fault: &&Fault| {
-                fault.onset.start <= failure.during.end
-                    && fault.mended + ms(2000) >= failure.during.start
-            };
-            faults
-                .iter()
-                .filter(near)
-                .for_each(|fault| eprintln!("  {fault:?}"));
-        }
-        excuse
-    };
-    let excuses: Vec<_> = failures.iter().filter_map(judge).collect();
-    assert_eq!(
-        failures.len() - excuses.len(),
-        0,
-        "clients failed without cause"
-    );
-    excuses
-}
-
-/// The balancer's own account, carried through every upgrade, must agree with the clients'.
-fn audit(lb: &Balancer, connections: u64, turned_away: usize, upgrades: u32) {
-    let status = lb.status();
-    let listeners = || each(&status["listeners"]);
-    let number = |value: &serde_json::Value| value.as_u64().unwrap();
-    let accepted: u64 = listeners().map(|l| number(&l["connections_total"])).sum();
-    let refusals = listeners().flat_map(|l| l["refused"].as_object().unwrap().values());
-    assert_eq!(accepted, connections, "connections counted");
-    assert_eq!(
-        refused(&status, "connect-failed"),
-        turned_away as u64,
-        "{status}"
-    );
-    assert_eq!(
-        refusals.map(number).sum::<u64>(),
-        turned_away as u64,
-        "{status}"
-    );
-    assert_eq!(status["upgrades"], upgrades);
-    assert_eq!(status["panics"], 0);
-    assert_eq!(status["dropped_log_lines"], 0);
+    println!("{} clients failed:", failures.len());
+    for (excuse, why) in [
+        (
+            Excuse::KilledWhileServing,
+            "their backend was killed while it served them",
+        ),
+        (Excuse::NotRepeatable, "their request may not be repeated"),
+        (Excuse::EveryAttemptFailed, "every attempt met a fault"),
+        (Excuse::ClosedByRule, "a rule closed them"),
+    ] {
+        let count = excuses.iter().filter(|&&given| given == excuse).count();
+        println!("{count:>8} because {why}");
+    }
+    println!("The balancer began with {before}, and ended with {after}.");
+    for (what, count) in met {
+        assert!(count > 0, "too short a storm to have had any {what}");
+    }
 }

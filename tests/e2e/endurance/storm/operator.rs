@@ -16,6 +16,8 @@ use crate::support::*;
 
 pub const ATTEMPTS: u32 = 2;
 pub const CONNECT_TIMEOUT: Duration = ms(300);
+/// Shorter than most freezes, and than it takes checks to find one.
+const FIRST_BYTE_TIMEOUT: Duration = ms(600);
 /// Short enough to notice a reset that a blackhole swallowed before a client gives up. Long enough
 /// that two blackholes in a row do not pass for a peer that has vanished.
 const KEEPALIVE: Duration = ms(8000);
@@ -140,6 +142,7 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
         {extra}
         rebalance = '300ms'
         close_when_down = true
+        greeting_timeout = '{FIRST_BYTE_TIMEOUT:?}'
         health.check = 'expect'
         health.expect = 'backend'
         upstreams = [{fixed}]
@@ -147,6 +150,7 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
         [pool.found]
         {shared}
         balance = 'sni'
+        reply_timeout = '{FIRST_BYTE_TIMEOUT:?}'
         rebalance = '300ms'
         upstreams = [{{ discover = 'all.storm.test.:{PLAIN_PORT}' }}]
 
@@ -154,6 +158,7 @@ pub fn config(dns: &NameServer, seed: u64, edition: u32) -> String {
         {shared}
         balance = '{balance}'
         send_proxy = 'v1'
+        retry = 'always'
         queue_timeout = '{PATIENCE:?}'
         upstreams = [
           {turns}

@@ -8,6 +8,7 @@ use super::clients::Greeting;
 use super::havoc::Fault;
 use super::history::{History, Member, Membership, Period, overlap};
 use super::operator::{FIXED, SLOW_START};
+use super::script::Door;
 use crate::support::*;
 
 /// How far a line about health may lag behind what it reports.
@@ -69,11 +70,7 @@ fn key_moved(history: &History, pool: &str, upstream: &str, key: &str, open: &Pe
 }
 
 /// The clients that a backup served. Fails if one of them could have had a primary.
-pub fn count_backup_clients<'a>(
-    greetings: impl Iterator<Item = &'a Greeting>,
-    history: &History,
-    faults: &[Fault],
-) -> usize {
+pub fn count_backup_clients(greetings: &[&Greeting], history: &History, faults: &[Fault]) -> usize {
     let went_to_backup = |greeting: &&Greeting| {
         let waited = greeting.during.start.saturating_sub(LOG_LAG)..greeting.during.end + LOG_LAG;
         let memberships = history.memberships(FIXED, &greeting.during);
@@ -95,5 +92,11 @@ pub fn count_backup_clients<'a>(
         );
         true
     };
-    greetings.filter(went_to_backup).count()
+    let in_fixed = |greeting: &&Greeting| matches!(greeting.door, Door::Plain | Door::PlainAndShy);
+    greetings
+        .iter()
+        .copied()
+        .filter(in_fixed)
+        .filter(went_to_backup)
+        .count()
 }

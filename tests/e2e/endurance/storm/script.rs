@@ -23,10 +23,13 @@ pub enum End {
 /// The way in, which decides the pool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Door {
+    /// Speaks first, and so cannot be retried once a backend has had its bytes.
     Plain,
     /// Waits for the banner before it says anything.
     PlainAndShy,
+    /// Sends a ClientHello, and nothing more before the banner.
     Hello,
+    /// Speaks first, to a pool with `retry = "always"`.
     ProxyHeader,
 }
 
