@@ -11,6 +11,9 @@ pub struct Gate {
     open: AtomicUsize,
     waiting: AtomicUsize,
     vacated: Notify,
+    /// How many of those waiting are [`Retrier`]s.
+    retrying: AtomicUsize,
+    vacated_for_retriers: Notify,
 }
 
 impl Gate {
@@ -43,10 +46,14 @@ impl Gate {
         self.wake();
     }
 
-    /// Has the longest waiter look again.
+    /// Has the retriers look again, or else the longest waiter.
     pub fn wake(&self) {
-        if self.waiting() > 0 {
-            self.vacated.notify_one();
+        if self.waiting() == 0 {
+            return;
+        }
+        match self.retrying.load(SeqCst) {
+            0 => self.vacated.notify_one(),
+            _ => self.vacated_for_retriers.notify_waiters(),
         }
     }
 
@@ -54,6 +61,12 @@ impl Gate {
     pub fn join_waiters(&self) -> Waiter<'_> {
         self.waiting.fetch_add(1, SeqCst);
         Waiter(self)
+    }
+
+    /// Like [`Self::join_waiters`], for a client that an upstream has failed.
+    pub fn join_retriers(&self) -> Retrier<'_> {
+        self.retrying.fetch_add(1, SeqCst);
+        Retrier(self.join_waiters())
     }
 }
 
@@ -68,5 +81,32 @@ impl Waiter<'_> {
 impl Drop for Waiter<'_> {
     fn drop(&mut self) {
         self.0.waiting.fetch_sub(1, SeqCst);
+    }
+}
+
+/// A waiter that has had its turn once, and so goes before the others. It cannot use every place,
+/// so it passes on those that it leaves.
+pub struct Retrier<'a>(Waiter<'a>);
+
+impl Retrier<'_> {
+    /// Calls `look` now, and whenever a place is vacated, until it finds something.
+    pub async fn find<T>(&self, mut look: impl FnMut() -> Option<T>) -> T {
+        let gate = self.0.0;
+        loop {
+            let vacated = gate.vacated_for_retriers.notified();
+            if let Some(found) = look() {
+                return found;
+            }
+            gate.vacated.notify_one();
+            vacated.await;
+        }
+    }
+}
+
+impl Drop for Retrier<'_> {
+    fn drop(&mut self) {
+        let gate = self.0.0;
+        gate.retrying.fetch_sub(1, SeqCst);
+        gate.vacated.notify_one();
     }
 }

@@ -15,8 +15,6 @@ use crate::net::clock::within;
 use crate::net::stream;
 use crate::pool::{AddressState, Lease, Pick, Pool, Refusal};
 
-/// How often a client that waits beside the queue looks for room.
-const POLL_INTERVAL: Duration = Duration::from_millis(25);
 /// How long a client waits for a first verdict, besides the check's timeout: a look-up may have to
 /// outlast a silent name server or two.
 const VERDICT_WAIT: Duration = Duration::from_secs(10);
@@ -119,21 +117,25 @@ async fn queue(
 ) -> (Arc<Pool>, Pick) {
     let mut pool = pending.request.pool.clone();
     let state = pool.state.clone();
-    let waiter = state.gate.join_waiters();
-    // One that has ruled addresses out waits aside, or it would hold up those who can use them.
-    let head = match tried.is_empty() {
-        true => Some(state.queue_head.lock().await),
-        false => None,
-    };
-    loop {
+    let mut look = || {
         if let Some(latest) = worker.shared.snapshot.load().pool(state.id) {
             pool = latest.clone();
         }
-        let key = pending.client.get().key(&pool);
-        match pool.pick(&key, tried) {
-            Pick::Full if head.is_some() => waiter.woken().await,
-            Pick::Full => tokio::time::sleep(POLL_INTERVAL).await,
-            pick => return (pool, pick),
+        match pool.pick(&pending.client.get().key(&pool), tried) {
+            Pick::Full => None,
+            pick => Some((pool.clone(), pick)),
+        }
+    };
+    // One that has ruled addresses out waits aside, or it would hold up those who can use them.
+    if !tried.is_empty() {
+        return state.gate.join_retriers().find(look).await;
+    }
+    let waiter = state.gate.join_waiters();
+    let _head = state.queue_head.lock().await;
+    loop {
+        match look() {
+            Some(found) => return found,
+            None => waiter.woken().await,
         }
     }
 }

@@ -94,6 +94,23 @@ fn it_follows_the_file_that_an_upgrade_brings() {
 }
 
 #[test]
+fn a_client_that_an_upstream_failed_is_served_before_those_who_queued_later() {
+    let [a, b] = ["a", "b"].map(Backend::named);
+    let settings = format!("{LONG_QUEUE}\nhealth = {{ interval = '1h', fall = 1 }}");
+    let lb = Balancer::start(&pool_of(&settings, &[(&a, ONE), (&b, ONE)]));
+    let (on_b, _) = hold(&lb, client_of(&lb, &["b"]));
+    a.stop();
+    let failed = queued(&lb, "web", connect(lb.address()));
+    wait_health(&lb, "a", "down");
+    let later = connect(lb.address());
+    eventually("both wait", || pool_status(&lb, "web")["queued"] == 2);
+    drop(on_b);
+    assert_eq!(failed.line(), "b");
+    drop(failed);
+    assert_eq!(later.line(), "b");
+}
+
+#[test]
 fn a_client_whose_connect_fails_goes_on_in_its_listeners_new_pool() {
     let [a, b] = ["a", "b"].map(Backend::named);
     let lb = Balancer::start(&one_pool(UNCHECKED, &[&a]));
