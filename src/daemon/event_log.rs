@@ -6,7 +6,7 @@
 use std::io;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tracing::{debug, error, info, warn};
 
@@ -16,6 +16,7 @@ use super::handle::{NO_CHANGES, Reloaded, Reply, Upgraded};
 use super::inputs::Inputs;
 use super::pool_log::PoolLog;
 use crate::control::{self, Declined, DrainChange, Notice, Rejection};
+use crate::logging;
 
 type Job = Box<dyn FnOnce(&mut Floods) + Send>;
 
@@ -48,13 +49,18 @@ impl EventLog {
     }
 
     pub fn write(&self, line: impl FnOnce() + Send + 'static) {
-        let _ = self.jobs.send(Box::new(|_| line()));
+        self.send(|_| line());
     }
 
     pub fn notice(&self, notice: Notice) {
-        let _ = self
-            .jobs
-            .send(Box::new(|floods| write_notice(notice, floods)));
+        self.send(|floods| write_notice(notice, floods));
+    }
+
+    /// The job's lines carry the present time, however long it waits for its turn.
+    fn send(&self, job: impl FnOnce(&mut Floods) + Send + 'static) {
+        let now = SystemTime::now();
+        let job: Job = Box::new(move |floods| logging::backdated(now, || job(floods)));
+        let _ = self.jobs.send(job);
     }
 
     pub fn reloaded(&self, reloaded: control::Reloaded, replies: Vec<Reply<Reloaded>>) {

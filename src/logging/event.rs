@@ -1,6 +1,7 @@
 //! One thing that happened. As JSON it is flat: `time`, `level`, `message`, then its fields.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 use std::fmt;
 use std::time::SystemTime;
 
@@ -16,6 +17,17 @@ use super::escape::quoted_if_needed;
 /// Longer values are cut, so that no one line can fill the queue.
 const MAX_VALUE_BYTES: usize = 8192;
 
+thread_local! {
+    static BACKDATED: Cell<Option<SystemTime>> = const { Cell::new(None) };
+}
+
+/// Gives the lines that `write` logs this time, for what happened a while before it is written.
+pub fn backdated(time: SystemTime, write: impl FnOnce()) {
+    BACKDATED.set(Some(time));
+    write();
+    BACKDATED.set(None);
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Event {
     pub time: SystemTime,
@@ -27,7 +39,7 @@ pub struct Event {
 impl Event {
     pub(super) fn new(level: Level, message: &str) -> Self {
         Self {
-            time: SystemTime::now(),
+            time: BACKDATED.get().unwrap_or_else(SystemTime::now),
             level,
             message: message.into(),
             fields: Vec::new(),
@@ -141,5 +153,19 @@ impl<'de> serde::de::Visitor<'de> for Event {
             }
         }
         Ok(self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_what_is_backdated_gets_the_earlier_time() {
+        let time_of_event = || Event::new(Level::INFO, "upstream up").time;
+        let mut time = None;
+        backdated(SystemTime::UNIX_EPOCH, || time = Some(time_of_event()));
+        assert_eq!(time, Some(SystemTime::UNIX_EPOCH));
+        assert_ne!(time_of_event(), SystemTime::UNIX_EPOCH);
     }
 }

@@ -16,7 +16,7 @@ use tracing::{Level, Metadata, span};
 
 pub use crate::wire::text::printable;
 pub use escape::printable_json;
-pub use event::Event;
+pub use event::{Event, backdated};
 pub use format::takes_colour;
 
 use crate::config::{Log, LogFormat};
