@@ -5,6 +5,8 @@ pub mod hello;
 pub mod process;
 pub mod report;
 pub mod sandbox;
+#[allow(dead_code, reason = "not every benchmark runs other programs")]
+pub mod server;
 
 use std::net::Ipv4Addr;
 use std::process::ExitCode;

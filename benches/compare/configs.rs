@@ -2,14 +2,12 @@
 //! connections.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::common::server::nginx_preamble;
 use crate::common::upstream_address;
-
-const NGINX_STREAM_MODULE: &str = "/usr/lib/nginx/modules/ngx_stream_module.so";
 
 /// A listener's port, and the port of its upstreams.
 #[derive(Clone, Copy, Serialize, Deserialize)]
@@ -129,17 +127,7 @@ pub fn nginx(pool: Pool, routes: &[Route]) -> String {
         Key::ClientAddress => ("$remote_addr", "off"),
         Key::ServerName => ("$ssl_preread_server_name", "on"),
     };
-    let mut text = String::new();
-    if Path::new(NGINX_STREAM_MODULE).exists() {
-        text += &format!("load_module {NGINX_STREAM_MODULE};\n");
-    }
-    text += "daemon off;
-master_process off;
-pid nginx.pid;
-error_log stderr crit;
-events { worker_connections 19000; multi_accept on; }
-stream {
-";
+    let mut text = nginx_preamble();
     for route @ Route { front, .. } in routes {
         let servers = pool.list(route, |at| format!("    server {at} max_fails=0;\n"));
         text += &format!(

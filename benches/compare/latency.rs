@@ -10,9 +10,10 @@ use std::{iter, process, thread};
 use rustix::net::sockopt::{Timeout, set_socket_timeout};
 use serde::{Deserialize, Serialize};
 
+use crate::common::server::Server;
 use crate::common::{Result, quantile, sandbox};
 use crate::configs::{Pool, Route};
-use crate::contender::{Contender, Server, pinned, routes, two_cpus};
+use crate::contender::{Contender, pinned, routes, two_cpus};
 use crate::cpu::{keep_awake, pin};
 use crate::load::{Generator, Load};
 use crate::scores::{self, Row};

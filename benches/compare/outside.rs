@@ -7,9 +7,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use crate::common::process::{CpuMeter, output, spawn};
+use crate::common::server::{Server, locate, version_in};
 use crate::common::{Result, sandbox};
 use crate::configs::Pool;
-use crate::contender::{Contender, Server, locate, pinned, routes, two_cpus, version_in};
+use crate::contender::{Contender, pinned, routes, two_cpus};
 use crate::cpu::keep_awake;
 use crate::scores::{self, Row};
 use crate::{Job, Plan};
