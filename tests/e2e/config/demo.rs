@@ -92,6 +92,22 @@ fn the_steps_of_its_guide_do_what_they_say() {
     assert_eq!(get(client(0), address, "/start/b"), "backend b is running");
     eventually("the clients are back", || placement(address) == second);
 
+    assert!(
+        guide.contains("/break/b") && !guide.contains("First set"),
+        "{guide}"
+    );
+    lb.skip_log();
+    assert!(get(client(0), address, "/break/b").contains("hangs up"));
+    assert_eq!(placement(address), without);
+    lb.wait_log_with("upstream down", &[("upstream", "b")]);
+    let pool = &lb.status()["pools"][0];
+    assert!(
+        pool["clients_saved"] != 0 && pool["clients_lost"] == 0,
+        "{pool}"
+    );
+    get(client(0), address, "/start/b");
+    eventually("the clients are back", || placement(address) == second);
+
     let added = format!(
         "upstreams = [ {{ name = 'd', address = '{}' }},",
         ports[3].address()

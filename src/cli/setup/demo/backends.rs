@@ -1,4 +1,4 @@
-//! The demo's backends. Any of them stops or starts another when asked, so the demo needs no
+//! The demo's backends. Any of them stops, breaks or starts another when asked, so the demo needs no
 //! terminal and no port beyond those in its file.
 
 use std::collections::BTreeMap;
@@ -24,6 +24,8 @@ struct Backend {
     name: String,
     /// The task that owns the listener; `None` while stopped.
     accepting: Option<JoinHandle<()>>,
+    /// It accepts and hangs up, as a dead container's published port does.
+    broken: bool,
 }
 
 impl Backends {
@@ -37,17 +39,19 @@ impl Backends {
     /// Starts a backend on a new address. One that is known only takes the name.
     pub fn provide(&self, address: SocketAddr, name: &str) -> Result<(), String> {
         let mut all = self.lock();
-        let accepting = match all.remove(&address) {
-            Some(known) => known.accepting,
-            None => Some(self.listen(address).map_err(|error| {
-                format!("cannot start the demo's backend {name} on {address}: {error}; choose another port in the file")
-            })?),
-        };
+        if let Some(known) = all.get_mut(&address) {
+            known.name = name.into();
+            return Ok(());
+        }
+        let accepting = self.listen(address).map_err(|error| {
+    format!("cannot start the demo's backend {name} on {address}: {error}; choose another port in the file")
+})?;
         all.insert(
             address,
             Backend {
                 name: name.into(),
-                accepting,
+                accepting: Some(accepting),
+                broken: false,
             },
         );
         Ok(())
@@ -60,19 +64,26 @@ impl Backends {
             .unwrap_or_default()
     }
 
+    pub fn make_hang_up(&self, name: &str) -> Result<(), String> {
+        let mut all = self.lock();
+        dispensable(&all, name)?;
+        for backend in all.values_mut().filter(|backend| backend.name == name) {
+            backend.broken = true;
+        }
+        Ok(())
+    }
+
+    fn is_broken(&self, address: SocketAddr) -> bool {
+        self.lock()
+            .get(&address)
+            .is_some_and(|backend| backend.broken)
+    }
+
     /// Returns once its port refuses connections.
     pub async fn stop(&self, name: &str) -> Result<(), String> {
         let tasks: Vec<JoinHandle<()>> = {
             let mut all = self.lock();
-            known(&all, name)?;
-            if all
-                .values()
-                .all(|other| other.name == name || other.accepting.is_none())
-            {
-                return Err(format!(
-                    "{name} is the last backend, and one has to be there to hear /start"
-                ));
-            }
+            dispensable(&all, name)?;
             let named = all.values_mut().filter(|backend| backend.name == name);
             named
                 .filter_map(|backend| backend.accepting.take())
@@ -89,6 +100,7 @@ impl Backends {
         let mut all = self.lock();
         known(&all, name)?;
         for (address, backend) in all.iter_mut() {
+            backend.broken &= backend.name != name;
             if backend.name == name && backend.accepting.is_none() {
                 let task = self.listen(*address);
                 backend.accepting =
@@ -107,6 +119,7 @@ impl Backends {
         Ok(self.runtime.spawn(async move {
             loop {
                 match listener.accept().await {
+                    Ok(_) if backends.is_broken(address) => {}
                     Ok((stream, _)) => {
                         drop(tokio::spawn(http::serve(stream, address, backends.clone())))
                     }
@@ -119,6 +132,20 @@ impl Backends {
 
     fn lock(&self) -> MutexGuard<'_, BTreeMap<SocketAddr, Backend>> {
         self.all.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+fn dispensable(all: &BTreeMap<SocketAddr, Backend>, name: &str) -> Result<(), String> {
+    known(all, name)?;
+    let answers = |other: &Backend| other.accepting.is_some() && !other.broken;
+    match all
+        .values()
+        .any(|other| other.name != name && answers(other))
+    {
+        true => Ok(()),
+        false => Err(format!(
+            "{name} is the last backend, and one has to be there to hear /start"
+        )),
     }
 }
 

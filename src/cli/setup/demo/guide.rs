@@ -9,7 +9,7 @@ use super::http;
 use crate::admin::client::Client;
 use crate::admin::protocol::Request;
 use crate::cli::Global;
-use crate::config::Config;
+use crate::config::{Config, Retry};
 use crate::daemon::status::{Phase, Status};
 use crate::logging::printable;
 
@@ -72,7 +72,8 @@ impl Guide {
             .pools
             .iter()
             .find(|pool| Some(&pool.name) == listener.pool.as_ref());
-        let upstreams = &pool.or(config.pools.first())?.upstreams;
+        let pool = pool.or(config.pools.first())?;
+        let upstreams = &pool.upstreams;
         let (heavier, victim) = (
             &upstreams.first()?.name,
             upstreams.get(1).or(upstreams.first())?,
@@ -85,6 +86,12 @@ impl Guide {
             .map_or("ringlb".into(), |program| shell_word(program.as_ref()));
         let (victim_in_url, victim) = (http::encoded(&victim.name), &victim.name);
         let flags = &self.flags;
+        let needs_retry = match pool.policy.retry {
+            Retry::Always => "",
+            _ => {
+                "\n   (First set retry = \"always\" in the pool, since these requests are plain HTTP.)"
+            }
+        };
         let page = match config.admin.address {
             Some(admin) if admin.port() != 0 => {
                 format!("\n     Or open the status page: http://{admin}/")
@@ -108,10 +115,16 @@ ringlb is balancing {address} over built-in backends. In another terminal:
    Start it again, and in a few seconds they are back.
      curl http://{address}/start/{victim_in_url}
 
-3. In {file}, set the weight of {heavier} to 3, save, and repeat step 1.
+3. Make {victim} accept and hang up, as a dead container's port does, and repeat step 1.
+   Still no client fails, and the log says why {victim} is ejected.{needs_retry}
+     curl http://{address}/break/{victim_in_url}
+   Mend it.
+     curl http://{address}/start/{victim_in_url}
+
+4. In {file}, set the weight of {heavier} to 3, save, and repeat step 1.
    Clients move to {heavier}, and none moves between the others.
 
-4. See who is up, and who has which share.
+5. See who is up, and who has which share.
      {program} status{flags}{page}
 
 Every change is logged here. Ctrl-C ends the demo.

@@ -1,4 +1,5 @@
-//! What a demo backend answers: its name, or the outcome of `/stop/NAME` and `/start/NAME`.
+//! What a demo backend answers: its name, or the outcome of `/stop/NAME`, `/break/NAME` and
+//! `/start/NAME`.
 
 use std::io;
 use std::net::SocketAddr;
@@ -74,6 +75,10 @@ async fn answer(
     if let Some(name) = named("/stop/") {
         backends.stop(&name).await?;
         return Ok(format!("backend {name} is stopped"));
+    }
+    if let Some(name) = named("/break/") {
+        backends.make_hang_up(&name)?;
+        return Ok(format!("backend {name} now accepts and hangs up"));
     }
     if let Some(name) = named("/start/") {
         backends.start(&name)?;
