@@ -14,6 +14,7 @@ use super::value::Value;
 /// What `sockaddr_un` holds, less the closing zero.
 const LONGEST_SOCKET_PATH: usize = if cfg!(target_os = "linux") { 107 } else { 103 };
 const LONGEST_HOST: usize = 253;
+const LONGEST_INTERFACE: usize = 15;
 
 settings! {
     ListenAddress: Kind::Text, listen_address;
@@ -82,6 +83,9 @@ pub(super) fn target(value: &Value) -> Result<Target> {
         Some(address) if !address.ip().is_unspecified() => {
             Ok(Target::Fixed(Endpoint::Tcp(address)))
         }
+        None if host.starts_with('[') && host.contains('%') => {
+            scoped(value, &text).map(Target::Fixed)
+        }
         None if !matches!(host, "" | "*") => Ok(Target::Lookup(Query::Host {
             host: host_name(value, host)?,
             port,
@@ -89,6 +93,23 @@ pub(super) fn target(value: &Value) -> Result<Target> {
         _ => Err(value
             .fault(format!("{} names no machine to connect to", quoted(&text)))
             .help(format!("write \"127.0.0.1:{port}\" for this one"))),
+    }
+}
+
+/// A link-local address with the name of its interface, which need not exist yet.
+fn scoped(value: &Value, text: &str) -> Result<Endpoint> {
+    let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
+    let Some(Endpoint::Scoped(address, interface)) = Endpoint::parse_scoped(text) else {
+        return Err(fault("is not an IPv6 address").help("write it as in \"[fe80::5%eth0]:443\""));
+    };
+    let is_odd = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
+    if !(1..=LONGEST_INTERFACE).contains(&interface.len()) || interface.contains(is_odd) {
+        return Err(fault("names no network interface").help("`ip link` lists their names"));
+    }
+    match address.ip() {
+        IpAddr::V6(ip) if ip.is_unicast_link_local() => Ok(Endpoint::Scoped(address, interface)),
+        _ => Err(fault("is not link-local, so its interface has no effect")
+            .help(format!("write \"{address}\""))),
     }
 }
 

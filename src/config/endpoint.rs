@@ -1,8 +1,9 @@
 //! Where the balancer listens, and what it connects to.
 
 use std::fmt;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum ListenAddress {
@@ -33,13 +34,28 @@ pub enum Target {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Endpoint {
     Tcp(SocketAddr),
+    /// TCP to a link-local address, on the network interface of this name.
+    Scoped(SocketAddr, Arc<str>),
     Unix(PathBuf),
+}
+
+impl Endpoint {
+    /// Reads `[fe80::5%eth0]:80`.
+    pub fn parse_scoped(text: &str) -> Option<Self> {
+        let (host, port) = text.strip_prefix('[')?.rsplit_once("]:")?;
+        let (ip, interface) = host.split_once('%')?;
+        let address = SocketAddr::new(IpAddr::V6(ip.parse().ok()?), port.parse().ok()?);
+        Some(Self::Scoped(address, interface.into()))
+    }
 }
 
 impl fmt::Display for Endpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(address) => address.fmt(f),
+            Self::Scoped(address, interface) => {
+                write!(f, "[{}%{interface}]:{}", address.ip(), address.port())
+            }
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }

@@ -56,7 +56,9 @@ impl OwnSockets {
     /// Refuses an upstream that is one of the balancer's own listeners.
     pub fn refuse_loop(&self, value: &Value, target: &Target) -> Result<()> {
         let listener = match target {
-            Target::Fixed(Endpoint::Tcp(address)) => self.receiver(*address),
+            Target::Fixed(Endpoint::Tcp(address) | Endpoint::Scoped(address, _)) => {
+                self.receiver(*address)
+            }
             Target::Fixed(Endpoint::Unix(path)) => self.bound.get(&unix(path)),
             Target::Lookup(Query::Host { host, port } | Query::Records { host, port })
                 if host.trim_end_matches('.').rsplit('.').next() == Some("localhost") =>

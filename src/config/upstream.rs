@@ -61,16 +61,15 @@ impl Upstream {
             })?;
         }
         let (problem, help) = match (&self.target, source) {
-            (Target::Fixed(Endpoint::Tcp(address)), Source::Address(source))
-                if source.is_ipv4() != address.is_ipv4() =>
-            {
-                (
-                    format!(
-                        "`{address}` cannot be reached from `source` {source}, which is of the other IP family"
-                    ),
-                    "use one family for both",
-                )
-            }
+            (
+                Target::Fixed(Endpoint::Tcp(address) | Endpoint::Scoped(address, _)),
+                Source::Address(source),
+            ) if source.is_ipv4() != address.is_ipv4() => (
+                format!(
+                    "`{address}` cannot be reached from `source` {source}, which is of the other IP family"
+                ),
+                "use one family for both",
+            ),
             (Target::Fixed(Endpoint::Unix(_)), Source::Address(_) | Source::Client) => (
                 "`source` and `transparent` have no effect on a Unix socket".into(),
                 "remove the setting, or move this upstream to another pool",

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::event::Load;
 use super::pools::Pools;
 use super::registry::Registry;
-use crate::config::Balance;
+use crate::config::{Balance, Check, Engine};
 use crate::pool::{Frontend, LoadId, PoolId, Routing};
 
 /// Reloads that each overtake the last would otherwise pile up routes without end.
@@ -34,6 +34,15 @@ impl Listeners {
             new_limit |= config.max_connections_per_client.is_some()
                 && old.is_none_or(|old| old.max_connections_per_client.is_none());
             let mut frontend = Frontend::new(config, Routing::new(config, pools, id), state);
+            let mut own_pools = config
+                .routes
+                .iter()
+                .map(|route| route.pool)
+                .chain(config.pool);
+            frontend.is_postgres |= own_pools.any(|index| {
+                let check = &load.config.pools[index].health.check;
+                matches!(check, Some(Check::Database(Engine::Postgres, _)))
+            });
             if let Some(old) = old {
                 frontend.earlier = [&old.routing]
                     .into_iter()

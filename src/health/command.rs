@@ -101,6 +101,10 @@ impl Command {
     fn prepare(&self, target: &Target, endpoint: &Endpoint) -> process::Command {
         let (host, port) = match endpoint {
             Endpoint::Tcp(address) => (address.ip().to_string().into(), address.port().to_string()),
+            Endpoint::Scoped(address, interface) => (
+                format!("{}%{interface}", address.ip()).into(),
+                address.port().to_string(),
+            ),
             Endpoint::Unix(path) => (path.clone(), String::new()),
         };
         let mut command = process::Command::new(&self.line.program);

@@ -37,7 +37,7 @@ impl Dialer<'_> {
     pub async fn is_listening(self) -> Result<(), Failure> {
         self.in_time(async {
             match self.endpoint {
-                Endpoint::Tcp(_) => {
+                Endpoint::Tcp(_) | Endpoint::Scoped(..) => {
                     let socket = outbound::begin(self.endpoint, self.origin, true)?;
                     reset_on_close(&socket);
                     established(socket).await.map(drop)
@@ -55,7 +55,7 @@ impl Dialer<'_> {
     pub async fn open(self) -> Result<Connection, Failure> {
         self.in_time(async {
             let (mut connection, addresses) = match *self.endpoint {
-                Endpoint::Tcp(destination) => {
+                Endpoint::Tcp(destination) | Endpoint::Scoped(destination, _) => {
                     let stream = established(self.begin().await?).await?;
                     stream.set_nodelay(true)?;
                     let source = stream.local_addr()?;

@@ -74,7 +74,7 @@ impl Http {
     }
 
     fn authority(&self, dialer: Dialer) -> String {
-        let Endpoint::Tcp(address) = dialer.endpoint else {
+        let (Endpoint::Tcp(address) | Endpoint::Scoped(address, _)) = dialer.endpoint else {
             return "localhost".to_owned();
         };
         let host = match (dialer.host, address.ip()) {

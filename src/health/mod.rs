@@ -85,7 +85,9 @@ impl Checker {
     async fn run_check(&self, target: &Target) -> Verdict {
         let mut endpoint = target.endpoint.clone();
         let port = target.health_port.or(self.0.port);
-        if let (Endpoint::Tcp(address), Some(port)) = (&mut endpoint, port) {
+        if let (Endpoint::Tcp(address) | Endpoint::Scoped(address, _), Some(port)) =
+            (&mut endpoint, port)
+        {
             address.set_port(port);
         }
         let dialer = Dialer {

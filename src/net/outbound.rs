@@ -53,15 +53,19 @@ pub async fn when_free<T>(connect: impl Fn() -> io::Result<T>) -> io::Result<T> 
 pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Result<Socket> {
     let (socket, address) = match endpoint {
         Endpoint::Unix(path) => (stream_socket(Domain::UNIX)?, SockAddr::unix(path)?),
-        Endpoint::Tcp(address) => {
-            let socket = stream_socket(Domain::for_address(*address))?;
-
-            bind_origin(&socket, origin, address)?;
+        Endpoint::Tcp(address) | Endpoint::Scoped(address, _) => {
+            let (socket, mut address) = (stream_socket(Domain::for_address(*address))?, *address);
+            if let (Endpoint::Scoped(_, interface), SocketAddr::V6(address)) =
+                (endpoint, &mut address)
+            {
+                address.set_scope_id(interface_index(&socket, interface)?);
+            }
+            bind_origin(&socket, origin, &address)?;
             if speaks_first {
                 #[cfg(target_os = "linux")]
                 super::raw::defer_handshake_ack(&socket)?;
             }
-            (socket, SockAddr::from(*address))
+            (socket, SockAddr::from(address))
         }
     };
     if let Err(error) = socket.connect(&address) {
@@ -82,6 +86,22 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
         return Err(Errno::CONNREFUSED.into());
     }
     Ok(socket)
+}
+
+/// Asked for each connect, since an interface that is made again gets a new index.
+#[cfg(target_os = "linux")]
+fn interface_index(socket: &Socket, name: &str) -> io::Result<u32> {
+    rustix::net::netdevice::name_to_index(socket, name).map_err(|error| match error {
+        Errno::NODEV => io::Error::other(format!("there is no network interface {name}")),
+        _ => error.into(),
+    })
+}
+
+#[cfg(not(target_os = "linux"))]
+fn interface_index(_: &Socket, _: &str) -> io::Result<u32> {
+    Err(io::Error::other(
+        "this system takes an interface only by its number",
+    ))
 }
 
 /// Tells a machine without IPv6, say, from one without a free port; the error is the same.

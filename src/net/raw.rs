@@ -52,21 +52,40 @@ fn watch_or_reset(socket: Socket, interest: Interest) -> io::Result<AsyncFd<Sock
 /// Leaves the choice of a port to `connect`, so that each upstream has the whole port range.
 #[cfg(target_os = "linux")]
 pub fn defer_port_choice(socket: &Socket) -> io::Result<()> {
-    switch_on(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT)
+    set_option(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)
 }
 
 /// Lets the last ACK of a connect ride on the first bytes. Unlike clearing `TCP_QUICKACK`, this
 /// delays no later ACK, which would stall a server that writes twice under Nagle's algorithm.
 #[cfg(target_os = "linux")]
 pub fn defer_handshake_ack(socket: &Socket) -> io::Result<()> {
-    switch_on(socket, libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT)
+    set_option(socket, libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT, 1)
 }
 
+/// Caps the time between retransmissions and window probes, which otherwise doubles up to two
+/// minutes. Does nothing before Linux 6.15.
 #[cfg(target_os = "linux")]
-fn switch_on(socket: &Socket, level: libc::c_int, option: libc::c_int) -> io::Result<()> {
-    let on: libc::c_int = 1;
-    let (value, length) = ((&raw const on).cast(), size_of_val(&on) as libc::socklen_t);
-    // SAFETY: the descriptor is open, and the pointer and length describe `on`.
+pub fn limit_backoff(socket: &Socket, longest: Duration) {
+    const TCP_RTO_MAX_MS: libc::c_int = 44;
+    let millis = longest.as_millis().clamp(1000, 120_000) as libc::c_int;
+    let _ = set_option(socket, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, millis);
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn limit_backoff(_: &Socket, _: Duration) {}
+
+#[cfg(target_os = "linux")]
+fn set_option(
+    socket: &Socket,
+    level: libc::c_int,
+    option: libc::c_int,
+    number: libc::c_int,
+) -> io::Result<()> {
+    let (value, length) = (
+        (&raw const number).cast(),
+        size_of_val(&number) as libc::socklen_t,
+    );
+    // SAFETY: the descriptor is open, and the pointer and length describe `number`.
     match unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value, length) } {
         0 => Ok(()),
         _ => Err(io::Error::last_os_error()),

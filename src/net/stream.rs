@@ -83,7 +83,7 @@ pub fn reset_on_close(socket: &Socket) {
     let _ = socket.set_linger(Some(Duration::ZERO));
 }
 
-const KEEPALIVE_PROBES: u32 = 4;
+pub const KEEPALIVE_PROBES: u32 = 4;
 
 /// Does nothing to a Unix socket.
 pub fn keep_alive(socket: &Socket, quiet: Duration) {

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 
 use ipnet::IpNet;
 
-use super::clients::Clients;
+use super::clients::{ClientKey, Clients};
 use super::counters::{Counters, Refusal, Throttles};
 use super::gate::Gate;
 use super::moment::Moment;
@@ -57,7 +57,7 @@ impl ListenerState {
 pub struct Admission {
     listener: Arc<ListenerState>,
     /// Set where it counts against `max_connections_per_client`.
-    counted_as: Option<IpAddr>,
+    counted_as: Option<ClientKey>,
 }
 
 impl Admission {
@@ -65,8 +65,9 @@ impl Admission {
     pub fn force(listener: Arc<ListenerState>, counted_as: Option<IpAddr>) -> Self {
         listener.process.enter();
         listener.gate.enter();
-        let counted_as =
-            counted_as.filter(|&ip| listener.clients().enter(ip, NonZeroU32::MAX).is_ok());
+        let counted_as = counted_as
+            .map(ClientKey::from)
+            .filter(|&key| listener.clients().enter(key, NonZeroU32::MAX).is_ok());
         Self {
             listener,
             counted_as,
@@ -75,7 +76,7 @@ impl Admission {
 
     /// Counts it against `max_connections_per_client`, whatever the limit, unless it counts already.
     pub fn count_as(&mut self, client: IpAddr) {
-        let clients = self.listener.clients();
+        let (clients, client) = (self.listener.clients(), client.into());
         if self.counted_as.is_none() && clients.enter(client, NonZeroU32::MAX).is_ok() {
             self.counted_as = Some(client);
         }
@@ -110,6 +111,8 @@ pub struct Frontend {
     /// Those of earlier files, newest first, while a reload's pools are being warmed.
     pub earlier: Vec<Arc<Routing>>,
     pub needs_hello: bool,
+    /// Its clients speak PostgreSQL's protocol, so one may bring a cancel request.
+    pub is_postgres: bool,
     pub hello_timeout: Timeout,
     pub starttls: Option<StartTls>,
     pub max_connections_per_client: Option<NonZeroU32>,
@@ -127,6 +130,7 @@ impl Frontend {
             routing: Arc::new(routing),
             earlier: Vec::new(),
             needs_hello: false,
+            is_postgres: config.starttls == Some(StartTls::Postgres),
             hello_timeout: config.hello_timeout,
             starttls: config.starttls,
             max_connections_per_client: config.max_connections_per_client,
@@ -170,11 +174,11 @@ impl Frontend {
             return Err(Refusal::Denied);
         }
         if let Some(limit) = self.max_rate_per_client {
-            self.state.clients().arrive(client, limit, now)?;
+            self.state.clients().arrive(client.into(), limit, now)?;
         }
         if let Some(limit) = self.max_connections_per_client {
-            self.state.clients().enter(client, limit)?;
-            place.counted_as = Some(client);
+            self.state.clients().enter(client.into(), limit)?;
+            place.counted_as = Some(client.into());
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use rustix::io::Errno;
 use super::client::{Client, Request};
 use super::connection::ConnectionInfo;
 use super::first_byte::{Details, Phase, Sent};
-use super::history::{Blame, History};
+use super::history::{Blame, Failure, History};
 use super::shared::Shared;
 use crate::net::{clock, outbound};
 use crate::pool::{
@@ -102,6 +102,26 @@ fn report_fate(shared: &Shared, pool: &PoolState, client: IpAddr, details: &Deta
             postgres_tls: details.settings.postgres_tls,
         };
         shared.report_failure(&failure.address, ClientFailure::Early(early));
+        log_early_failure(shared, pool, failure, served);
+    }
+}
+
+/// Only in a pool without checks, where no `upstream down` line will explain it.
+fn log_early_failure(shared: &Shared, pool: &PoolState, failure: &Failure, saved: bool) {
+    let snapshot = shared.snapshot.load();
+    if snapshot
+        .pool(pool.id)
+        .is_some_and(|pool| pool.check_timeout.is_none())
+        && let Some(count) = pool.connect_complaints.hit(clock::now())
+    {
+        let reason = match failure.how {
+            EarlyEnd::HungUp => "it accepted and hung up",
+            EarlyEnd::Reset => "it accepted and reset",
+            EarlyEnd::NoReply => "it did not reply in time",
+            EarlyEnd::NoGreeting => "it did not greet in time",
+        };
+        let (pool, address) = (&*pool.name.get(), &failure.address.endpoint);
+        tracing::warn!(pool, %address, reason, saved, count, "upstream failed a client");
     }
 }
 

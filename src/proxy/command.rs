@@ -1,12 +1,13 @@
 //! What a worker can be told to do.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use socket2::Socket;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::DetachedConnection;
-use crate::pool::{ListenerId, Moment, PoolId};
+use crate::pool::{AddressState, ListenerId, Moment, PoolId};
 
 pub enum Command {
     /// Starts accepting on these sockets.
@@ -27,10 +28,20 @@ pub enum Command {
     Detach(Option<mpsc::UnboundedSender<DetachedConnection>>),
     /// Ends a `Detach`, and carries on with these connections.
     Adopt(Vec<DetachedConnection>),
+    /// Finds a client's upstreams, for another worker.
+    LookUp(Lookup),
     /// Resets every connection and ends the thread.
     Stop,
     /// Shows that the worker is alive.
     Ping,
+}
+
+/// Asks which addresses a client is connected to, through one listener.
+pub struct Lookup {
+    pub listener: ListenerId,
+    pub client: IpAddr,
+    /// Gets each with its pool, and is dropped after the last.
+    pub answers: mpsc::UnboundedSender<(PoolId, Arc<AddressState>)>,
 }
 
 /// A command on its way to a worker.

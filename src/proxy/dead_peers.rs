@@ -50,7 +50,10 @@ fn check(connection: &mut Connection, limit: Duration) -> Option<Close> {
         connection.unanswered = false;
         return None;
     }
-    let [client, upstream] = connection.relay.sockets().map(unanswered_for);
+    let [client, upstream] = connection
+        .relay
+        .sockets()
+        .map(|socket| unanswered_for(socket, limit));
     let (silence, reason) = match client > upstream {
         true => (client, Close::ClientReset),
         false => (upstream, Close::UpstreamReset),
@@ -69,9 +72,14 @@ fn check(connection: &mut Connection, limit: Duration) -> Option<Close> {
 
 /// How long the peer has been silent, if it has left a retransmission or a probe unanswered. A
 /// peer that only stopped reading answers both.
-fn unanswered_for(socket: &Socket) -> Option<Duration> {
+fn unanswered_for(socket: &Socket, limit: Duration) -> Option<Duration> {
     let info = raw::tcp_info(socket)?;
     let resent_in_vain = info.retransmits > 0 && info.since_data_sent < info.since_heard;
-    // The answer to the latest probe may still be on its way.
-    (resent_in_vain || info.probes > 1).then_some(info.since_heard)
+    // Probes of a closed window grow so far apart that a long silence can mean one lost packet. So
+    // it takes as many as keepalive would send, besides the latest, and they are hurried along.
+    if info.probes > 0 {
+        raw::limit_backoff(socket, limit / SCANS_PER_LIMIT);
+    }
+    (resent_in_vain || u32::from(info.probes) > stream::KEEPALIVE_PROBES)
+        .then_some(info.since_heard)
 }

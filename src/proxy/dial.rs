@@ -8,8 +8,9 @@ use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
 use super::account;
+use super::client::{Client, Request};
 use super::history::{Blame, History};
-use super::pending::PendingClient;
+use super::pending::{ClientHandle, PendingClient};
 use super::worker::Worker;
 use crate::config::{Endpoint, Source};
 use crate::net::clock::within;
@@ -75,7 +76,14 @@ async fn connect_in_time(
     let keep_trying = async {
         loop {
             out_of_descriptors = false;
-            let error = match connect(pending, endpoint).await {
+            let error = match connect(
+                &pending.client,
+                pending.socket.get_ref(),
+                &pending.request,
+                endpoint,
+            )
+            .await
+            {
                 Ok(opened) => return Ok(opened),
                 Err(error) => error,
             };
@@ -107,23 +115,26 @@ async fn connect_in_time(
     }
 }
 
-async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Connected> {
-    let origin = match (
-        pending.request.pool.policy.source,
-        pending.client.get().address,
-    ) {
+/// `socket` is the client's.
+pub async fn connect(
+    client: &ClientHandle,
+    socket: &Socket,
+    request: &Request,
+    endpoint: &Endpoint,
+) -> io::Result<Connected> {
+    let origin = match (request.pool.policy.source, client.get().address) {
         (Source::Address(ip), _) => Origin::Own(ip),
         (Source::Client, Some(client)) => Origin::Foreign(client.ip()),
         (Source::System | Source::Client, _) => Origin::System,
     };
-    let mut prefixed = proxy_header(pending);
-    let first: &[u8] = if pending.request.postgres_tls {
+    let mut prefixed = proxy_header(&client.get(), socket, request);
+    let first: &[u8] = if request.postgres_tls {
         prefixed.extend_from_slice(&postgres::SSL_REQUEST);
         &prefixed
     } else if prefixed.is_empty() {
-        &pending.request.early
+        &request.early
     } else {
-        prefixed.extend_from_slice(&pending.request.early);
+        prefixed.extend_from_slice(&request.early);
         &prefixed
     };
 
@@ -146,7 +157,7 @@ async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Con
         }
         Err(error) => return Err(error.into()),
     };
-    if !pending.request.postgres_tls {
+    if !request.postgres_tls {
         return Ok(Connected {
             socket,
             unsent: first[sent..].to_vec(),
@@ -159,7 +170,7 @@ async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Con
         b"" => Err(Errno::PIPE.into()),
         b"S" => Ok(Connected {
             socket,
-            unsent: pending.request.early.to_vec(),
+            unsent: request.early.to_vec(),
         }),
         _ => Err(io::Error::new(
             io::ErrorKind::Unsupported,
@@ -169,16 +180,15 @@ async fn connect(pending: &PendingClient, endpoint: &Endpoint) -> io::Result<Con
 }
 
 /// Empty unless the pool sends one.
-fn proxy_header(pending: &PendingClient) -> Vec<u8> {
-    let Some(version) = pending.request.pool.policy.send_proxy else {
+fn proxy_header(client: &Client, socket: &Socket, request: &Request) -> Vec<u8> {
+    let Some(version) = request.pool.policy.send_proxy else {
         return Vec::new();
     };
-    let local = || pending.socket.get_ref().local_addr().ok()?.as_socket();
-    let destination = pending
-        .request
+    let local = || socket.local_addr().ok()?.as_socket();
+    let destination = request
         .destination
         .or_else(|| local().map(inbound::unmapped));
-    let client = pending.client.get();
+
     let both = client.address.zip(destination);
     let addresses = both.map(|(source, destination)| Addresses {
         source,

@@ -13,6 +13,7 @@
 mod accept;
 mod account;
 mod admit;
+mod cancel;
 mod client;
 mod command;
 mod connect;
@@ -26,6 +27,7 @@ pub mod fault;
 mod first_byte;
 mod hellos;
 mod history;
+mod lookups;
 mod peek;
 mod pending;
 mod pick;

@@ -29,6 +29,8 @@ pub struct Preamble {
     /// Read, and still to be passed on.
     pub early: EarlyBytes,
     pub postgres_tls: bool,
+    /// `early` is a PostgreSQL cancel request.
+    pub is_cancel: bool,
     /// Whether the PROXY header, if one is due, has been read.
     pub past_proxy_header: bool,
     pub addresses: Option<Addresses>,
@@ -130,16 +132,18 @@ impl<'a> Reader<'a> {
         Ok(())
     }
 
-    /// Answers as a PostgreSQL server would, up to where the client starts TLS.
-    pub async fn postgres(&mut self) -> Result<(), Refusal> {
+    /// Takes a cancel request. With `negotiate`, also answers as a PostgreSQL server would, up to
+    /// where the client starts TLS.
+    pub async fn postgres(&mut self, negotiate: bool) -> Result<(), Refusal> {
         let parse = |bytes: &[u8]| {
             Some(postgres::parse(bytes)).filter(|&r| r != postgres::Request::NeedMore)
         };
         let mut declined_gss = false;
         while !self.preamble.postgres_tls {
             let answer = match self.read_until(parse).await? {
-                Some(postgres::Request::Ssl) => b"S",
-                Some(postgres::Request::GssEncryption) if !declined_gss => b"N",
+                Some(postgres::Request::Cancel(length)) => return self.cancel(length).await,
+                Some(postgres::Request::Ssl) if negotiate => b"S",
+                Some(postgres::Request::GssEncryption) if negotiate && !declined_gss => b"N",
                 _ => break,
             };
             self.discard(postgres::REQUEST_LENGTH)?;
@@ -148,6 +152,14 @@ impl<'a> Reader<'a> {
             self.preamble.postgres_tls = answer == b"S";
             self.overdue_at = None;
         }
+        Ok(())
+    }
+
+    async fn cancel(&mut self, length: usize) -> Result<(), Refusal> {
+        let whole = |bytes: &[u8]| bytes.get(..length).map(EarlyBytes::from);
+        let request = self.read_until(whole).await?.ok_or(Refusal::ClientLeft)?;
+        self.discard(length)?;
+        (self.preamble.early, self.preamble.is_cancel) = (request, true);
         Ok(())
     }
 

@@ -61,6 +61,8 @@ pub fn on_early_end(shared: &Shared, connection: &mut Connection, now: Moment) -
     let late = now.since(info.last_active) > PROMPT;
     let blame = match (failure, sent) {
         (_, Sent::Nothing | Sent::PartOfHello) if late => Blame::IfAnotherGreets,
+        // No TLS client that wants an answer ends its stream here.
+        (_, Sent::Hello) if client_ended => Blame::IfAnotherGreets,
         (Some(_), _) => Blame::Always,
         (None, _) if client_ended => Blame::IfAnotherGreets,
         (None, Sent::Hello) => Blame::Always,

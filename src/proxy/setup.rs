@@ -19,7 +19,7 @@ use super::pending::{ClientHandle, PendingClient};
 use super::relay::DetachedRelay;
 use super::table::ConnectionKey;
 use super::worker::Worker;
-use super::{account, admit, drive, failover, fault, rebalance};
+use super::{account, admit, cancel, drive, failover, fault, rebalance};
 use crate::config::StartTls;
 use crate::net::clock::{self, within};
 use crate::net::raw;
@@ -45,7 +45,8 @@ pub fn begin(
     let set_up = async move {
         fault::inject("setup");
         match admit_and_peek(&this, snapshot, client, socket).await {
-            Ok(pending) => pick_and_dial(&this, pending).await,
+            Ok(Some(pending)) => pick_and_dial(&this, pending).await,
+            Ok(None) => None,
             Err(refusal) => {
                 account::refused(&listener, refusal);
                 None
@@ -118,13 +119,13 @@ fn watch(
         })
 }
 
-/// Admits the client and finds its pool.
+/// Admits the client and finds its pool. `None` if it only brought a cancel request.
 async fn admit_and_peek(
     worker: &Worker,
     mut snapshot: Arc<Snapshot>,
     client: ClientHandle,
     socket: ResetOnDrop<Socket>,
-) -> Result<PendingClient, Refusal> {
+) -> Result<Option<PendingClient>, Refusal> {
     let id = client.get().admission.listener().id;
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
     let mut preamble = Preamble::default();
@@ -135,7 +136,7 @@ async fn admit_and_peek(
     preamble.read_arrived(worker, &socket)?;
     let socket = watch(worker, socket)?;
 
-    if !preamble.past_proxy_header || frontend.needs_hello {
+    if !preamble.past_proxy_header || frontend.needs_hello || frontend.is_postgres {
         let reader = Reader::new(worker, &frontend.state, &socket, &mut preamble);
         match within(
             frontend.hello_timeout,
@@ -146,6 +147,10 @@ async fn admit_and_peek(
             Some(outcome) => outcome?,
             None if preamble.is_silent() => {}
             None => return Err(Refusal::HelloTimeout),
+        }
+        if preamble.is_cancel {
+            Box::pin(cancel::forward(worker, client, socket, preamble)).await;
+            return Ok(None);
         }
         // Health and routes may have changed during the wait.
         let latest = worker.shared.snapshot.load();
@@ -170,11 +175,11 @@ async fn admit_and_peek(
         postgres_tls: preamble.postgres_tls,
         retry_until: None,
     };
-    Ok(PendingClient {
+    Ok(Some(PendingClient {
         client,
         socket,
         request,
-    })
+    }))
 }
 
 async fn read_preamble(
@@ -190,10 +195,12 @@ async fn read_preamble(
         }
         admit::admit(worker, frontend, client)?;
     }
-    if frontend.starttls == Some(StartTls::Postgres) {
-        reader.postgres().await?;
+    if frontend.is_postgres {
+        reader
+            .postgres(frontend.starttls == Some(StartTls::Postgres))
+            .await?;
     }
-    if frontend.needs_hello {
+    if frontend.needs_hello && !reader.preamble.is_cancel {
         reader.hello().await?;
     }
     Ok(())

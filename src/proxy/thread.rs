@@ -80,6 +80,7 @@ async fn serve_commands(
     let mut tasks = Tasks::default();
     tasks.running.spawn_local(timer::run(worker.clone()));
     tasks.running.spawn_local(dead_peers::run(worker.clone()));
+    tasks.running.spawn_local(answer_lookups(worker.clone()));
     tasks.running.spawn_local(release_memory(worker.clone()));
     loop {
         let Message { command, done } = tokio::select! {
@@ -139,9 +140,14 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
                 }
             }
         }
+        Command::LookUp(lookup) => worker.lookups.add(lookup),
         Command::Stop => worker.close_where(Close::Shutdown, |_| true),
         Command::Ping => fault::inject("worker"),
     }
+}
+
+async fn answer_lookups(worker: Rc<Worker>) {
+    worker.lookups.answer_forever(&worker.table).await;
 }
 
 async fn release_memory(worker: Rc<Worker>) {

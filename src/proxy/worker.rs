@@ -10,6 +10,7 @@ use super::connection::{Connection, ConnectionInfo, DetachedConnection};
 use super::first_byte::Phase;
 use super::hellos::PendingHellos;
 use super::history::Blame;
+use super::lookups::Lookups;
 use super::pending::PendingClients;
 use super::relay::{Buffers, Relay};
 use super::shared::Shared;
@@ -26,6 +27,7 @@ pub struct Worker {
     pub hellos: PendingHellos,
     /// Connections that relay.
     pub table: ConnectionTable,
+    pub lookups: Lookups,
     /// Set while connections go to another process.
     pub handover: RefCell<Option<mpsc::UnboundedSender<DetachedConnection>>>,
 }
@@ -39,6 +41,7 @@ impl Worker {
             pending: PendingClients::default(),
             hellos: PendingHellos::default(),
             table: ConnectionTable::default(),
+            lookups: Lookups::default(),
             handover: RefCell::default(),
         }
     }

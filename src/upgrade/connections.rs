@@ -265,7 +265,10 @@ pub fn admit(
 fn dialled(recorded: Option<String>, socket: &Socket) -> Endpoint {
     if let Some(text) = recorded {
         let path = || Endpoint::Unix(text.strip_prefix("unix:").unwrap_or(&text).into());
-        return text.parse().map_or_else(|_| path(), Endpoint::Tcp);
+        let tcp = text.parse().ok().map(Endpoint::Tcp);
+        return tcp
+            .or_else(|| Endpoint::parse_scoped(&text))
+            .unwrap_or_else(path);
     }
     let peer = socket.peer_addr().ok();
     match peer.as_ref().and_then(|peer| peer.as_socket()) {

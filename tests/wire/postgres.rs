@@ -12,8 +12,11 @@ fn each_request_is_told_as_soon_as_it_is_plain() {
         (request(8, 80877103), Request::Ssl, 8),
         (request(8, 80877104), Request::GssEncryption, 8),
         (request(8, 80877105), Request::Other, 8),
-        (request(16, 80877102), Request::Other, 4),
-        (request(41, 196608), Request::Other, 4),
+        (request(16, 80877102), Request::Cancel(16), 8),
+        (request(268, 80877102), Request::Cancel(268), 8),
+        (request(269, 80877102), Request::Other, 4),
+        (request(15, 80877102), Request::Other, 4),
+        (request(41, 196608), Request::Other, 5),
         (vec![22, 3, 1], Request::Other, 1),
     ];
     for (mut bytes, kind, plain_at) in cases {

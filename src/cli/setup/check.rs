@@ -24,6 +24,18 @@ pub(super) fn run(path: &Path) -> Result<String, Failure> {
             ));
         }
     }
+    for listener in config.listeners.iter().filter(|l| l.starttls.is_some()) {
+        if let Some(fallback) = listener.pool
+            && listener.routes.iter().any(|route| route.pool != fallback)
+        {
+            warn(&format!(
+                "on listener {}, a client that falls back to plain text (sslmode=prefer or allow) \
+                 names no server, and lands in pool {} whichever it asked for; leave out the \
+                 listener's `pool` to refuse it instead",
+                listener.address, config.pools[fallback].name
+            ));
+        }
+    }
     let file = printable(&path.to_string_lossy()).into_owned();
     Ok(format!("{file} is valid: {}\n", contents(&config)))
 }

@@ -95,7 +95,7 @@ impl Tls {
     /// The check's `host`, else the upstream's DNS name, else its address.
     pub fn name_for(&self, dialer: Dialer) -> ServerName<'static> {
         let (host, ip) = match dialer.endpoint {
-            Endpoint::Tcp(address) => (dialer.host, address.ip()),
+            Endpoint::Tcp(address) | Endpoint::Scoped(address, _) => (dialer.host, address.ip()),
             Endpoint::Unix(_) => (Some("localhost"), Ipv4Addr::LOCALHOST.into()),
         };
         let name = self.name.clone().or_else(|| server_name(host?));

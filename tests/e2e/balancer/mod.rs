@@ -2,6 +2,7 @@
 
 mod admission;
 mod bulk;
+mod cancel;
 mod failover;
 mod health;
 mod hello;

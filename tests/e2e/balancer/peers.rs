@@ -42,6 +42,24 @@ fn a_peer_that_vanishes_with_bytes_in_flight_is_given_up_and_one_that_does_not_r
     assert_eq!(relay.lb.logged("connection closed").len(), 2);
 }
 
+#[test]
+#[ignore = "takes 15 seconds"]
+fn a_peer_that_does_not_read_outlasts_lost_probes_and_is_given_up_once_it_is_gone() {
+    let relay = Relay::with("keepalive = '1s'", "");
+    let ((client, server), (abandoned, gone)) = (relay.open(), relay.open());
+    fill(&abandoned, 1);
+    vanish(&gone);
+    let length = fill(&client, 1);
+    // The probes of 3 s and 6 s after the window closed are lost, but keepalive would send four.
+    std::thread::sleep(ms(2500));
+    vanish(&server);
+    std::thread::sleep(ms(5500));
+    SockRef::from(&server).detach_filter().unwrap();
+    relay.wait_closed("upstream-reset");
+    abandoned.expect_reset();
+    Seeded::new(1).read(&server, length).unwrap();
+}
+
 /// A balancer before a Unix upstream with a backlog of two, which accepts nothing by itself.
 fn before_a_short_backlog(settings: &str) -> (Balancer, UnixListener) {
     let upstreams = one_pool(&format!("{UNCHECKED}\n{settings}"), &[]);
@@ -105,4 +123,50 @@ fn a_connect_that_meets_itself_is_a_refusal() {
         wait_refusal(&lb, "connect-failed");
         TcpListener::bind("127.0.0.1:40000").expect("the server can have its port back");
     });
+}
+
+#[test]
+#[ignore = "needs root and iproute2"]
+fn a_link_local_upstream_is_reached_through_its_interface_whenever_that_exists() {
+    let namespace = Namespace::new();
+    namespace.enter(|| {
+        let server = TcpListener::bind("[::]:0").unwrap();
+        let upstream = format!("[fe80::5%near]:{}", server.local_addr().unwrap().port());
+        let pool = one_pool(CHECKED_OFTEN, &[]).replace("[]", &format!("['{upstream}']"));
+        let lb = Balancer::start(&pool);
+        // The second time, the interface has another index.
+        for round in 0..2 {
+            let down = wait_health(&lb, &upstream, "down");
+            assert!(round > 0 || down.field("reason") == "there is no network interface near");
+            namespace.ip("link add near type veth peer name far");
+            namespace.ip("link set far up");
+            namespace.ip("link set near up");
+            namespace.ip("address add fe80::5/64 dev near nodad");
+            wait_health(&lb, &upstream, "up");
+            let client = connect(lb.address());
+            server.accept().unwrap().0.send("hello");
+            client.expect_bytes("hello");
+            namespace.ip("link delete near");
+        }
+    });
+}
+
+#[test]
+fn an_interface_that_cannot_be_meant_is_refused() {
+    for (address, problem) in [
+        ("[fe80::5%]:80", "names no network interface"),
+        (
+            "[fe80::5%a-very-long-name]:80",
+            "names no network interface",
+        ),
+        ("[2001:db8::5%eth0]:80", "is not link-local"),
+        ("[fe80::zz%eth0]:80", "is not an IPv6 address"),
+    ] {
+        let launch = Balancer::with(&one_pool("", &[]).replace("[]", &format!("['{address}']")));
+        let refusal = ringlb(["check", "lb.toml"])
+            .cwd(launch.dir())
+            .run()
+            .failure(1);
+        assert!(refusal.contains(problem), "{refusal}");
+    }
 }

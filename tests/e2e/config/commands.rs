@@ -11,7 +11,9 @@ fn check_says_what_it_found() {
     let summary =
         "lb.toml is valid: 1 listener, 2 routes, 7 pools, 8 upstreams, 2 names to discover\n";
     let output = check(EVERYTHING);
-    assert_eq!(output.stderr, "");
+    // It has `starttls`, routes and a pool for the rest.
+    let warnings: Vec<_> = output.stderr.lines().collect();
+    assert!(matches!(warnings[..], [only] if only.contains("falls back to plain text")));
     assert_eq!(output.success(), summary);
 }
 

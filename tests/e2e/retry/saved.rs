@@ -14,6 +14,9 @@ fn a_hello_goes_on_when_its_upstream_hangs_up_or_resets() {
             end(server);
             let server = pair.second_serves(&client, &hello);
             pair.expect_counts(1, 0);
+            let address = pair.first.to_string();
+            let fields = [("address", &*address), ("saved", "true")];
+            pair.lb.wait_log_with("upstream failed a client", &fields);
             assert_eq!(pair.lb.upstream("first")["connections_open"], 0);
             drop((client, server));
             pair.expect_closed("second", "finished");
@@ -163,6 +166,8 @@ fn the_end_of_the_clients_stream_goes_on_too() {
         server.send("reply");
         drop(server);
         assert_eq!(client.rest(), b"reply");
+        // The first may only have followed a client that left.
+        pair.expect_counts(0, 0);
     });
 }
 
