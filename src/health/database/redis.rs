@@ -1,5 +1,7 @@
 //! `check = "redis"`, for Redis and Valkey.
 
+use bytes::Buf;
+
 use super::{Database, Login};
 use crate::config::Role;
 use crate::health::channel::{Channel, Closer};
@@ -91,7 +93,7 @@ impl Session<'_> {
                     Err(failure) => return Err(sent.err().unwrap_or(failure)),
                 },
             };
-            bytes::Buf::advance(&mut self.channel.received, length);
+            self.channel.received.advance(length);
             return Ok(reply);
         }
     }

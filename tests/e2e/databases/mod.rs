@@ -2,6 +2,7 @@
 
 mod mysql;
 mod postgres;
+mod promotion;
 mod redis;
 pub mod servers;
 

@@ -61,3 +61,38 @@ fn a_server_that_is_loading_or_full_is_not_ready() {
     admin.send("CONFIG SET maxclients 1\r\n");
     expect_down(&lb, "ERR max number of clients reached");
 }
+
+#[test]
+#[ignore = "needs redis-server"]
+fn a_replica_without_its_link_is_down_only_where_a_replica_is_wanted() {
+    let (server, nobody) = (Redis::start(), Port::reserve());
+    let (primary, replica) = ("role = 'primary'", "role = 'replica'");
+    expect_verdicts(
+        "redis",
+        &server.port,
+        &[(primary, "up"), (replica, "standby")],
+    );
+    server.run(&format!("REPLICAOF 127.0.0.1 {}", nobody.number()));
+    let unlinked = "its link to the primary is down";
+    expect_verdicts(
+        "redis",
+        &server.port,
+        &[("", "up"), (primary, "standby"), (replica, unlinked)],
+    );
+    server.run("CONFIG SET replica-serve-stale-data no");
+    expect_verdicts(
+        "redis",
+        &server.port,
+        &[
+            ("", "MASTERDOWN"),
+            (primary, "standby"),
+            (replica, unlinked),
+        ],
+    );
+    server.run("CONFIG SET requirepass simple");
+    expect_verdicts(
+        "redis",
+        &server.port,
+        &[(primary, "missing password, or wrong user: NOAUTH")],
+    );
+}

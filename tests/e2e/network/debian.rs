@@ -32,6 +32,23 @@ pub fn dnsmasq(address: SocketAddr, records: &str) -> Server {
     serve("dnsmasq", &["--no-daemon", "-C"], &config, address)
 }
 
+/// An HTTP server with these options on its `listen` line.
+fn nginx(port: &Port, options: &str, directives: &str) -> Server {
+    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+        .map(|kind| format!("{kind}_temp_path .;"));
+    let config = format!(
+        "daemon off; master_process off; pid nginx.pid; events {{}}\n\
+         http {{ access_log off; {} server {{ listen {port} {options}; {directives} }} }}",
+        temporary.concat()
+    );
+    serve(
+        "nginx",
+        &["-e", "stderr", "-p", ".", "-c"],
+        &config,
+        port.address(),
+    )
+}
+
 #[test]
 #[ignore = "needs haproxy"]
 fn haproxy_sends_both_versions() {
@@ -65,20 +82,8 @@ fn haproxy_sends_both_versions() {
 #[ignore = "needs nginx"]
 fn nginx_reads_both_versions_from_clients_and_checks() {
     let port = Port::reserve();
-    let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-        .map(|kind| format!("{kind}_temp_path .;"));
-    let config = format!(
-        "daemon off; master_process off; pid nginx.pid; events {{}}\n\
-         http {{ access_log off; {} server {{ listen {port} proxy_protocol;\n\
-         return 200 '$proxy_protocol_addr $proxy_protocol_port'; }} }}",
-        temporary.concat()
-    );
-    let _nginx = serve(
-        "nginx",
-        &["-e", "stderr", "-p", ".", "-c"],
-        &config,
-        port.address(),
-    );
+    let answer = "return 200 '$proxy_protocol_addr $proxy_protocol_port';";
+    let _nginx = nginx(&port, "proxy_protocol", answer);
     for version in ["v1", "v2"] {
         let settings =
             format!("send_proxy = '{version}'\nhealth = {{ check = 'http', timeout = '15s' }}");
@@ -95,6 +100,30 @@ fn nginx_reads_both_versions_from_clients_and_checks() {
             assert!(reply.ends_with(&format!("\r\n\r\n{seen}")), "{reply}");
         }
     }
+}
+
+#[test]
+#[ignore = "needs nginx"]
+fn nginx_with_deferred_accept_passes_the_default_check_and_never_sees_it() {
+    let port = Port::reserve();
+    let _nginx = nginx(&port, "deferred", "location / { stub_status; }");
+    let accepted = || {
+        let page = opened_with(port.address(), "GET / HTTP/1.0\r\n\r\n").rest();
+        let page = String::from_utf8(page).unwrap();
+        let (_, counts) = page.split_once("accepts handled requests").unwrap();
+        counts
+            .split_whitespace()
+            .next()
+            .unwrap()
+            .parse::<u32>()
+            .unwrap()
+    };
+    let before = accepted();
+    let lb = Balancer::start(&pool_of("health.interval = '10ms'", &format!("'{port}'")));
+    eventually("30 checks pass", || {
+        lb.checks_passed(&port.to_string()) >= 30
+    });
+    assert_eq!(accepted(), before + 1);
 }
 
 #[test]
