@@ -10,6 +10,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use clap::{Args, Parser, Subcommand};
+use tracing::Level;
+
+use crate::logging::{print_to_stderr, printable, stderr_is_journal};
 
 /// A layer-4 TCP load balancer on a consistent-hash ring.
 #[derive(Parser)]
@@ -72,15 +75,18 @@ enum Failure {
 
 /// For what does not stop a command, but that its user should know.
 fn warn(text: &str) {
-    use io::Write;
-    let _ = writeln!(io::stderr(), "warning: {}", crate::logging::printable(text));
+    print_to_stderr(Level::WARN, &format!("warning: {}", printable(text)));
 }
 
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    use io::Write;
-
-    let Cli { global, command } = Cli::parse();
+    let Cli { global, command } = Cli::try_parse().unwrap_or_else(|error| {
+        if error.use_stderr() && stderr_is_journal() {
+            print_to_stderr(Level::ERROR, &error.to_string());
+            std::process::exit(error.exit_code());
+        }
+        error.exit()
+    });
     let outcome = match command.unwrap_or(Command::Run) {
         Command::Run => run::run(&global),
         Command::Placement(command) => command.run(&global),
@@ -98,6 +104,6 @@ pub fn main() -> ExitCode {
         Err(Failure::Diagnostic(text)) => (text, 1),
         Err(Failure::Usage(text)) => (format!("error: {text}"), 2),
     };
-    let _ = writeln!(io::stderr(), "{}", text.trim_end());
+    print_to_stderr(Level::ERROR, &text);
     ExitCode::from(code)
 }

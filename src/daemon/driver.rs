@@ -16,6 +16,7 @@ use super::handle::{Handle, Replies, Request};
 use super::inputs::{Input, Inputs};
 use super::listeners::Listeners;
 use super::options::{Error, Options};
+use super::orphans;
 use super::prepare::Prepared;
 use super::probes::{Lookups, Probes};
 use super::report::{self, Timings};
@@ -179,6 +180,7 @@ impl Driver {
             Input::FollowUp(upgrade::FollowUp::Done(totals, predecessor)) => {
                 self.take_over.add_totals(totals, &self.shared);
                 self.feed(Event::PredecessorGone);
+                self.systemd.repeat_status();
                 drop(predecessor);
             }
             Input::Died(part) => return Err(Error::Died(part)),
@@ -240,6 +242,7 @@ impl Driver {
 
     async fn tick(&mut self) -> Result<(), Error> {
         fault::inject("control");
+        orphans::reap();
         self.shared.command(|_| Command::Ping).await?;
         self.systemd.alive();
         self.report_status();
@@ -329,10 +332,12 @@ impl Driver {
             }
             Effect::HandOver(state, request) => {
                 let (shared, listeners) = (&self.shared, &mut self.listeners);
-                let event = self.hand_over.transfer(state, shared, listeners).await?;
+                let event = (self.hand_over)
+                    .transfer(state, shared, listeners, &mut self.systemd)
+                    .await?;
                 if let Event::HandedOver { .. } = event {
                     let replies = self.replies.upgrades.take(request);
-                    (self.hand_over).finish(replies, shared, &mut self.systemd, &self.log);
+                    (self.hand_over).finish(replies, shared, &self.log);
                     self.watcher = None;
                 } else {
                     self.listeners.serve(&self.handle, &self.inputs).await?;
@@ -414,6 +419,7 @@ impl Driver {
 
     async fn become_ready(&mut self) -> Result<(), Error> {
         if let Some((bound, arrivals)) = self.take_over.commit(&self.shared) {
+            self.systemd.succeed(self.take_over.parent());
             self.listeners.replace(bound, &self.log).await?;
             let connections = arrivals.len();
             self.adopt(arrivals).await?;
@@ -437,8 +443,7 @@ impl Driver {
     }
 
     fn report_status(&mut self) {
-        // Until the commit, the service manager's word is the old process's.
-        if self.systemd.is_listening() && !self.take_over.is_pending() {
+        if self.systemd.is_listening() {
             (self.systemd).set_status(report::summary(&self.controller, &self.shared));
         }
     }

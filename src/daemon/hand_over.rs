@@ -119,6 +119,7 @@ impl HandOver {
         state: State,
         shared: &Shared,
         listeners: &mut Listeners,
+        systemd: &mut Systemd,
     ) -> Result<Event, WorkerDied> {
         let Some(mut successor) = self.ready.take() else {
             return Ok(Event::UpgradeFailed("the new process is gone".into()));
@@ -139,6 +140,7 @@ impl HandOver {
             shared.adopt(detached).await?;
             return Ok(Event::UpgradeFailed(reason));
         }
+        systemd.abdicate(successor.pid);
         successor.release();
         self.committed = Some(Committed {
             successor,
@@ -154,15 +156,8 @@ impl HandOver {
     }
 
     /// Follows a [`Self::transfer`] that committed.
-    pub fn finish(
-        &mut self,
-        replies: Vec<Reply<Upgraded>>,
-        shared: &Shared,
-        systemd: &mut Systemd,
-        log: &EventLog,
-    ) {
+    pub fn finish(&mut self, replies: Vec<Reply<Upgraded>>, shared: &Shared, log: &EventLog) {
         if let Some(committed) = &mut self.committed {
-            systemd.abdicate(committed.successor.pid);
             committed.replies = replies;
             if !committed.successor.takes_connections {
                 committed.report(shared.gate.open() as u64, log);

@@ -10,6 +10,7 @@ use socket2::Socket;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info};
 
+use super::activation::Mismatch;
 use super::event_log::EventLog;
 use super::handle::Handle;
 use super::inputs::Inputs;
@@ -32,6 +33,8 @@ pub struct Listeners {
     servers: AdminServers,
     /// Those that the log has announced.
     announced: HashSet<(Role, String)>,
+    /// Those that the log has warned of.
+    mismatches: Vec<Mismatch>,
     accepting: HashMap<String, ListenerId>,
     command_server: Option<AbortOnDropHandle<()>>,
     http_servers: HashMap<String, Vec<AbortOnDropHandle<()>>>,
@@ -50,6 +53,7 @@ impl Listeners {
             shared,
             servers,
             announced: HashSet::new(),
+            mismatches: Vec::new(),
             accepting: HashMap::new(),
             command_server: None,
             http_servers: HashMap::new(),
@@ -58,11 +62,17 @@ impl Listeners {
 
     /// Makes `bound` the listeners, and closes the others. Call it while the old snapshot stands,
     /// which says where the clients in their backlogs go.
-    pub async fn replace(
-        &mut self,
-        mut bound: Vec<Bound>,
-        log: &EventLog,
-    ) -> Result<(), WorkerDied> {
+    pub async fn replace(&mut self, bound: Vec<Bound>, log: &EventLog) -> Result<(), WorkerDied> {
+        self.swap(bound, log).await?;
+        let known = std::mem::replace(&mut self.mismatches, Mismatch::find(&self.sockets));
+        let new = self.mismatches.iter().filter(|m| !known.contains(m));
+        for mismatch in new.cloned() {
+            log.write(move || mismatch.log());
+        }
+        Ok(())
+    }
+
+    async fn swap(&mut self, mut bound: Vec<Bound>, log: &EventLog) -> Result<(), WorkerDied> {
         let identity = |bound: &Bound| (bound.label.role, bound.address.clone());
         for listener in &mut bound {
             listener.add_worker_sockets(self.shared.workers());
@@ -91,7 +101,7 @@ impl Listeners {
 
     pub async fn close_traffic(&mut self, log: &EventLog) -> Result<(), WorkerDied> {
         let admin = self.sockets.with_role(Role::Admin).cloned().collect();
-        self.replace(admin, log).await
+        self.swap(admin, log).await
     }
 
     /// Has the workers accept on every listener of the snapshot, and starts the admin servers.

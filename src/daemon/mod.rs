@@ -3,6 +3,7 @@
 //! It runs on the main thread and decides nothing. Probes, look-ups and the admin endpoints run on
 //! one more thread, and report to it over channels.
 
+mod activation;
 mod driver;
 mod event_log;
 mod floods;
@@ -11,6 +12,7 @@ pub mod handle;
 mod inputs;
 mod listeners;
 mod options;
+mod orphans;
 mod pool_log;
 mod prepare;
 mod probes;

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use socket2::{SockAddr, Socket, Type};
 
+use super::activation::{self, serves};
 use crate::config::{Config, ListenAddress};
 use crate::control::Unusable;
 use crate::net::inbound::{self, BindOptions};
@@ -74,7 +75,7 @@ impl Bound {
         }
     }
 
-    fn port(&self) -> Option<u16> {
+    pub fn port(&self) -> Option<u16> {
         Some(local_address(&self.sockets)?.as_socket()?.port())
     }
 }
@@ -88,6 +89,8 @@ pub struct Sockets {
     /// Those of the config's listeners in their order, then the admin one.
     pub bound: Vec<Bound>,
     pub activated: Vec<Arc<Socket>>,
+    /// The addresses of passed sockets that do not listen for streams.
+    pub unusable: Vec<String>,
 }
 
 impl Sockets {
@@ -98,6 +101,8 @@ impl Sockets {
         {
             let _ = socket.set_tcp_nodelay(true);
             self.activated.push(socket.into());
+        } else {
+            self.unusable.push(activation::address_of(&socket));
         }
     }
 
@@ -144,7 +149,12 @@ impl Sockets {
                 }
                 _ => vec!["admin".into(), "address".into()],
             },
-            reason: format!("cannot listen on {}: {}", label.address, explain(&error)),
+            reason: format!(
+                "cannot listen on {}: {}{}",
+                label.address,
+                explain(&error),
+                activation::hint(&error, &label.address, &self.activated)
+            ),
         };
         let mut bind_all = || {
             for (label, address, freebind) in &wanted {
@@ -218,26 +228,6 @@ fn bind(address: &ListenAddress, freebind: bool, leaving: &[&Bound]) -> io::Resu
             attempt(true)
         }
         outcome => outcome,
-    }
-}
-
-/// Whether an activated socket is the one for `address`. Any wildcard stands for any other.
-fn serves(socket: &Socket, address: &ListenAddress) -> bool {
-    let Ok(local) = socket.local_addr() else {
-        return false;
-    };
-    match (address, local.as_socket()) {
-        (ListenAddress::Unix(path), _) => local.as_pathname() == Some(path),
-        (ListenAddress::Any(port), Some(local)) => {
-            local.port() == *port && local.ip().is_unspecified()
-        }
-        (ListenAddress::Ip(wanted), Some(local)) => {
-            let dual_stack =
-                local.ip().is_unspecified() && socket.only_v6().is_ok_and(|only| !only);
-            *wanted == local
-                || (wanted.port() == local.port() && wanted.ip().is_unspecified() && dual_stack)
-        }
-        (_, None) => false,
     }
 }
 

@@ -22,7 +22,7 @@ use super::probes::Probes;
 use super::report::Timings;
 use super::socket_path;
 use super::sockets::{Bound, Sockets};
-use super::systemd::Systemd;
+use super::systemd::{self, Systemd};
 use super::take_over::{self, TakeOver};
 use crate::config::{self, Config};
 use crate::control::{Controller, Phase, Process};
@@ -38,6 +38,9 @@ const LAST_REPLIES: Duration = Duration::from_secs(1);
 
 /// Runs the balancer until it has stopped or been replaced.
 pub fn run(options: Options) -> Result<(), Error> {
+    if let Some(outcome) = systemd::run_helper_if_asked() {
+        return outcome.map_err(cannot_start);
+    }
     // Before any thread exists, and before any descriptor is opened.
     let activated = raw::activated_descriptors();
     let files = files::raise_limit();
@@ -181,7 +184,7 @@ fn assemble(
         own: prepared.own,
         inputs,
         replies: Default::default(),
-        systemd: Systemd::new(),
+        systemd: Systemd::new(is_successor),
         hand_over: HandOver::new(!is_successor),
         take_over: TakeOver::default(),
         timings: Timings::new(began),

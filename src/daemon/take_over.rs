@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::process::Pid;
+
 use super::inputs::{Input, Inputs};
 use super::listeners::ControlSocket;
 use super::options::Error;
@@ -69,6 +71,11 @@ impl TakeOver {
     /// Whether the sockets and their files are still the old process's.
     pub fn is_pending(&self) -> bool {
         self.pending.is_some()
+    }
+
+    /// The old process, if it started this one as its own child.
+    pub fn parent(&self) -> Option<Pid> {
+        self.pending.as_ref()?.predecessor.as_parent()
     }
 
     /// Blocks until the old process commits. Returns what it knew by then, if it says.

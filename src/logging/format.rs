@@ -38,6 +38,21 @@ pub fn takes_colour(stream: &impl IsTerminal) -> bool {
         && std::env::var_os("TERM").is_none_or(|terminal| terminal != "dumb")
 }
 
+/// Writes text that is not a line of the log. In the journal, each of its lines has the priority.
+pub fn print_to_stderr(level: Level, text: &str) {
+    let prefix = match Destination::of_stderr() {
+        Destination::Journal => priority(level),
+        Destination::Plain | Destination::ColourTerminal => "",
+    };
+    let lines = text.trim_end().split('\n');
+    let text: String = lines.map(|line| format!("{prefix}{line}\n")).collect();
+    let _ = io::Write::write_all(&mut io::stderr(), text.as_bytes());
+}
+
+pub fn stderr_is_journal() -> bool {
+    Destination::of_stderr() == Destination::Journal
+}
+
 pub(super) fn line(event: &Event, format: LogFormat, destination: Destination) -> String {
     let mut line = String::with_capacity(256);
     if destination == Destination::Journal {

@@ -17,7 +17,7 @@ use tracing::{Level, Metadata, span};
 pub use crate::wire::text::printable;
 pub use escape::printable_json;
 pub use event::{Event, backdated};
-pub use format::takes_colour;
+pub use format::{print_to_stderr, stderr_is_journal, takes_colour};
 
 use crate::config::{Log, LogFormat};
 use filter::Filter;

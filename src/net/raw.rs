@@ -2,8 +2,10 @@
 #![allow(unsafe_code)]
 
 use std::borrow::Borrow;
-use std::io;
+use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -134,6 +136,32 @@ pub fn activated_descriptors() -> Vec<OwnedFd> {
     numbers
         .map(|number| unsafe { OwnedFd::from_raw_fd(number) })
         .collect()
+}
+
+/// Starts `command` by a double fork, so that the nearest subreaper is its parent when this
+/// returns. Gives its process id.
+pub fn spawn_orphan(mut command: Command) -> io::Result<u32> {
+    let (mut reader, writer) = io::pipe()?;
+    let fork_again = move || {
+        // SAFETY: the first fork left one thread, and the C library's locks free.
+        match unsafe { libc::fork() } {
+            -1 => Err(io::Error::last_os_error()),
+            0 => Ok(()),
+            orphan => {
+                let _ = rustix::io::write(&writer, &orphan.to_ne_bytes());
+                // SAFETY: it has no preconditions, and runs no destructor or exit handler.
+                unsafe { libc::_exit(0) }
+            }
+        }
+    };
+    // SAFETY: the closure allocates nothing, and makes only calls that are safe after a fork.
+    unsafe { command.pre_exec(fork_again) };
+    command.spawn()?.wait()?;
+    // It holds the pipe's other end.
+    drop(command);
+    let mut pid = [0; 4];
+    reader.read_exact(&mut pid)?;
+    Ok(u32::from_ne_bytes(pid))
 }
 
 /// The part of the kernel's `tcp_info` that tells how a peer is doing.

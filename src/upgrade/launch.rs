@@ -13,6 +13,7 @@ use socket2::Socket;
 
 use super::channel::{Channel, out_of_turn};
 use super::format::{FORMATS, HANDOVER_VARIABLE, Message, Offer};
+use super::spawned::Spawned;
 use super::successor::Successor;
 use super::supervisor;
 use crate::net::outbound::describe;
@@ -99,9 +100,8 @@ fn spawn(binary: &Path, config: &Path, socket: Option<&Path>) -> io::Result<Succ
     for variable in ["WATCHDOG_PID", "LISTEN_PID", "LISTEN_FDS", "LISTEN_FDNAMES"] {
         command.env_remove(variable);
     }
-    let child = command
+    command
         .env(HANDOVER_VARIABLE, "1")
-        .stdin(OwnedFd::from(theirs))
-        .spawn()?;
-    Ok(Successor::new(Channel(ours), child))
+        .stdin(OwnedFd::from(theirs));
+    Ok(Successor::new(Channel(ours), Spawned::start(command)?))
 }

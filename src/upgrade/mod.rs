@@ -6,6 +6,8 @@ pub mod connections;
 pub mod format;
 mod launch;
 mod predecessor;
+mod process;
+mod spawned;
 mod successor;
 mod supervisor;
 pub mod totals;

@@ -3,6 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, OwnedFd};
 
+use rustix::process::Pid;
+
 use super::channel::{Channel, invalid, out_of_turn};
 use super::connections::{self, Arrival};
 use super::format::{FORMATS, HANDOVER_VARIABLE, Message, Offer};
@@ -53,6 +55,15 @@ impl Predecessor {
             return Err(invalid("the old process chose an unknown handover format"));
         }
         Ok(Some((Self(channel), Inheritance { offer, descriptors })))
+    }
+
+    /// Its process id, if this process is its child.
+    pub fn as_parent(&self) -> Option<Pid> {
+        #[cfg(target_os = "linux")]
+        if let Ok(peer) = rustix::net::sockopt::socket_peercred(&self.0.0) {
+            return rustix::process::getppid().filter(|parent| *parent == peer.pid);
+        }
+        None
     }
 
     /// The old process logs the reason, in the log that the two share.

@@ -2,12 +2,12 @@
 
 use std::io;
 use std::net::Shutdown;
-use std::process::{Child, ExitStatus};
 use std::time::Duration;
 
 use super::channel::{Channel, out_of_turn};
 use super::connections;
 use super::format::Message;
+use super::spawned::Spawned;
 use super::totals::{self, Totals};
 use crate::control::State;
 use crate::net::outbound::describe;
@@ -22,18 +22,18 @@ pub struct Successor {
     pub pid: u32,
     pub version: String,
     pub takes_connections: bool,
-    child: Child,
+    process: Spawned,
     released: bool,
 }
 
 impl Successor {
-    pub(super) fn new(channel: Channel, child: Child) -> Self {
+    pub(super) fn new(channel: Channel, process: Spawned) -> Self {
         Self {
             channel,
-            pid: child.id(),
+            pid: process.pid(),
             version: String::new(),
             takes_connections: false,
-            child,
+            process,
             released: false,
         }
     }
@@ -77,8 +77,8 @@ impl Successor {
         let done = self.channel.say(&Message::Done { totals });
         match done.and_then(|()| self.hear()) {
             Err(end) if end.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
-            _ => Err(match self.crash() {
-                Some(end) => format!("the new process ended after it took over ({end})"),
+            _ => Err(match self.process.wait_briefly() {
+                Some(ended) => ended.describe("after"),
                 None => "the new process took over, but has not answered since".into(),
             }),
         }
@@ -100,13 +100,12 @@ impl Successor {
         match error.kind() {
             WouldBlock | TimedOut => "the new process did not answer in time".into(),
             Other => format!("the new process declined: {error}"),
-            UnexpectedEof | BrokenPipe | ConnectionReset => match (self.end(), self.hear()) {
-                (_, Err(last_words)) if last_words.kind() == Other => self.explain(&last_words),
-                (Some(status), _) => {
-                    format!("the new process ended before it took over ({status})")
+            UnexpectedEof | BrokenPipe | ConnectionReset => {
+                match (self.process.kill(), self.hear()) {
+                    (_, Err(last_words)) if last_words.kind() == Other => self.explain(&last_words),
+                    (ended, _) => ended.describe("before"),
                 }
-                (None, _) => "the new process ended before it took over".into(),
-            },
+            }
             _ => format!("the handover failed: {}", describe(error)),
         }
     }
@@ -114,28 +113,12 @@ impl Successor {
     pub fn release(&mut self) {
         self.released = true;
     }
-
-    /// How it failed, if it has. A process closes its sockets a moment before it has a status.
-    fn crash(&mut self) -> Option<ExitStatus> {
-        for _ in 0..100 {
-            if let Some(status) = self.child.try_wait().ok()? {
-                return Some(status).filter(|status| !status.success());
-            }
-            std::thread::sleep(Duration::from_millis(10));
-        }
-        None
-    }
-
-    fn end(&mut self) -> Option<ExitStatus> {
-        let _ = self.child.kill();
-        self.child.wait().ok()
-    }
 }
 
 impl Drop for Successor {
     fn drop(&mut self) {
         if !self.released {
-            self.end();
+            self.process.kill();
         }
     }
 }

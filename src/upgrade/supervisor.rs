@@ -3,6 +3,8 @@
 use std::path::Path;
 use std::{env, fs};
 
+use super::process::Process;
+
 /// They exit with the first child that they started, and adopt orphans besides.
 const CONTAINER_INITS: [&str; 6] = [
     "catatonit",
@@ -37,7 +39,7 @@ pub fn obstacle() -> Option<String> {
         let process = Process::read(pid)?;
         let parent = Process::read(process.parent)?;
         let ends_service = match parent.shell() {
-            Some(Shell::Script) if parent.asleep && parent.children().last() == Some(&pid) => {
+            Some(Shell::Script) if parent.is_asleep() && parent.children().last() == Some(&pid) => {
                 parent.pid == 1
             }
             Some(_) => return None,
@@ -52,48 +54,12 @@ pub fn obstacle() -> Option<String> {
     }
 }
 
-struct Process {
-    pid: u32,
-    /// Cut to 15 bytes by the kernel.
-    name: String,
-    asleep: bool,
-    parent: u32,
-    session: u32,
-    started: u64,
-}
-
 enum Shell {
     Interactive,
     Script,
 }
 
 impl Process {
-    fn read(pid: u32) -> Option<Self> {
-        let stat = fs::read(format!("/proc/{pid}/stat")).ok()?;
-        let stat = String::from_utf8_lossy(&stat);
-        let (name, fields) = stat.split_once('(')?.1.rsplit_once(") ")?;
-        let fields: Vec<_> = fields.split(' ').collect();
-        Some(Self {
-            pid,
-            name: name.into(),
-            asleep: *fields.first()? == "S",
-            parent: fields.get(1)?.parse().ok()?,
-            session: fields.get(3)?.parse().ok()?,
-            started: fields.get(19)?.parse().ok()?,
-        })
-    }
-
-    /// Oldest first.
-    fn children(&self) -> Vec<u32> {
-        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
-        let mut children: Vec<_> = entries
-            .filter_map(|entry| Self::read(entry.file_name().to_str()?.parse().ok()?))
-            .filter(|process| process.parent == self.pid)
-            .collect();
-        children.sort_unstable_by_key(|child| (child.started, child.pid));
-        children.iter().map(|child| child.pid).collect()
-    }
-
     fn shell(&self) -> Option<Shell> {
         let line = fs::read(format!("/proc/{}/cmdline", self.pid)).ok()?;
         let line = String::from_utf8_lossy(&line);

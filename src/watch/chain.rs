@@ -58,6 +58,11 @@ impl Chain {
     }
 }
 
+/// Every folder and link that `path` leads through, and then its end.
+pub fn entries_on_the_way(path: &Path) -> Vec<PathBuf> {
+    Chain::resolve(path).entries
+}
+
 /// A path's components, last first.
 fn steps(path: &Path) -> Vec<OsString> {
     path.iter()

@@ -13,6 +13,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+pub use chain::entries_on_the_way;
 use events::{Events, Hint};
 pub use file::{load, read};
 

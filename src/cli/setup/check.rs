@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use super::access;
 use crate::cli::{Failure, warn};
 use crate::config::{self, Check, Config, Diagnostic, Target};
 use crate::health::{Checker, SetupError};
@@ -10,7 +11,7 @@ use crate::ring::Weight;
 use crate::watch;
 
 /// The line to print for a valid file.
-pub(super) fn run(path: &Path) -> Result<String, Failure> {
+pub(super) fn run(path: &Path, socket: Option<&Path>) -> Result<String, Failure> {
     let config = load(path).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
     for pool in &config.pools {
         if pool
@@ -35,6 +36,9 @@ pub(super) fn run(path: &Path) -> Result<String, Failure> {
                 listener.address, config.pools[fallback].name
             ));
         }
+    }
+    for problem in access::problems(path, socket, &config) {
+        warn(&problem);
     }
     let file = printable(&path.to_string_lossy()).into_owned();
     Ok(format!("{file} is valid: {}\n", contents(&config)))

@@ -1,5 +1,6 @@
 //! Commands for getting started: the demo, checking a file, and help for shells and editors.
 
+mod access;
 mod check;
 mod demo;
 mod man;
@@ -39,7 +40,8 @@ impl Command {
         match self {
             Self::Demo => return demo::run(global),
             Self::Check { file } => {
-                output = check::run(&file.unwrap_or_else(|| global.config_path()))?.into()
+                let file = file.unwrap_or_else(|| global.config_path());
+                output = check::run(&file, global.socket.as_deref())?.into();
             }
             // Into memory, because the generator panics on a closed pipe.
             Self::Completions { shell } => {

@@ -176,6 +176,19 @@ fn without_ca_file_the_systems_certificates_count() {
 }
 
 #[test]
+fn a_reload_of_the_same_file_reads_the_systems_certificates_again() {
+    let ((ca, added), (_, system)) = (authority("ca", for_app()), authority("other", for_app()));
+    let backend = issued(for_app(), &ca, &version::TLS13).called("a");
+    let health = "health = { check = 'tls', host = 'app.test', verify = true, interval = '50ms' }";
+    let launch = Balancer::with(&one_pool(health, &[&backend]));
+    let lb = launch.env("SSL_CERT_FILE", system.path()).start();
+    assert_ne!(verdict(&lb, "a"), "up");
+    std::fs::copy(added.path(), system.path()).unwrap();
+    lb.run(["reload"]).success();
+    eventually("it is up", || verdict(&lb, "a") == "up");
+}
+
+#[test]
 fn an_unusable_ca_file_is_refused_by_name() {
     let backend = Backend::named("a");
     let lb = Balancer::start(&one_pool("", &[&backend]));

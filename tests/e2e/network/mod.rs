@@ -2,7 +2,7 @@
 
 pub mod checks;
 pub mod checks_tls;
-mod debian;
+pub mod debian;
 mod dns;
 mod guards;
 pub mod name_server;

@@ -1,7 +1,10 @@
 //! Operating a balancer: commands, HTTP, metrics, the page, logs and systemd.
 
+mod access;
+mod activation;
 mod browser;
 mod commands;
+mod container;
 mod control_socket;
 mod drain;
 mod http;

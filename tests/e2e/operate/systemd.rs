@@ -1,7 +1,8 @@
-//! What systemd expects of the process and of its units. No test here runs systemd itself.
+//! What systemd expects of the process and of its units. `tests/systemd` runs systemd itself.
 
 use std::fs;
-use std::os::unix::net::UnixDatagram;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::time::Instant;
 
 use tempfile::TempDir;
@@ -128,6 +129,55 @@ fn an_upgrade_names_the_new_main_process_whose_heartbeat_goes_on() {
     systemd.hear(|line| line == "WATCHDOG=1");
     assert!(!systemd.has_heard("STOPPING"));
     open.ping();
+}
+
+#[test]
+fn a_notify_socket_may_be_abstract() {
+    let mut systemd = Supervisor::new();
+    let name = systemd.folder.path().display().to_string();
+    let address = SocketAddr::from_abstract_name(&name).unwrap();
+    systemd.socket = UnixDatagram::bind_addr(&address).unwrap();
+    systemd.socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let launch = Balancer::with(&one_pool(NO_CHECKS, &[&Backend::echo()]));
+    let _lb = launch.env("NOTIFY_SOCKET", format!("@{name}")).spawn();
+    systemd.hear(|line| line == "READY=1");
+}
+
+#[test]
+fn the_new_main_process_is_no_child_of_the_old_one() {
+    let (a, mut systemd) = (Backend::named("a"), Supervisor::new());
+    let routed = "hello_timeout = '1m'\nroutes = [{ sni = 'a.test', pool = 'web' }]\npool =";
+    let config = one_pool(NO_CHECKS, &[&a]).replacen("pool =", routed, 1);
+    let launch = Balancer::with(&config).env("NOTIFY_SOCKET", systemd.folder.path().join("notify"));
+    let lb = launch.start();
+    // A client within its hello keeps the old process alive.
+    let (old, silent) = (lb.pid(), connect(lb.address()));
+    eventually("it is accepted", || {
+        lb.status()["listeners"][0]["connections_open"] == 1
+    });
+    lb.signal(Signal::USR2);
+    systemd.hear(|line| line.starts_with("MAINPID="));
+
+    let new = systemd.heard.last().unwrap().replace("MAINPID=", "");
+    let status = fs::read_to_string(format!("/proc/{new}/status")).unwrap();
+    assert!(program::is_alive(old));
+    drop(silent);
+    assert_eq!(lb.wait_log("upgrade finished").field("pid"), new);
+    assert!(!status.contains(&format!("PPid:\t{old}\n")), "{status}");
+}
+
+#[test]
+fn the_reason_for_a_failed_start_has_a_journal_priority() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("lb.toml"), "wrokers = 1").unwrap();
+    let script = r#"exec 2>journal; JOURNAL_STREAM=$(stat -c %d:%i journal) exec "$@""#;
+    for (argument, code, reason) in [("run", 1, "`wrokers`"), ("--wrong", 2, "'--wrong'")] {
+        let run = tool("sh", ["-c", script, "sh"]).arg(binary()).arg(argument);
+        assert_eq!(run.cwd(&folder).run().code, Some(code));
+        let journal = fs::read_to_string(folder.path().join("journal")).unwrap();
+        assert!(journal.contains(reason), "{journal}");
+        assert!(journal.lines().all(|l| l.starts_with("<3>")), "{journal}");
+    }
 }
 
 #[test]

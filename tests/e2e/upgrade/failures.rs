@@ -217,6 +217,27 @@ fn a_failed_upgrade_names_no_other_main_process() {
 }
 
 #[test]
+fn under_a_service_manager_a_failed_new_process_is_noticed_and_ended_too() {
+    let backend = Backend::echo();
+    let launch = installed(&one_pool(UNCHECKED, &[&backend]));
+    let nobody_listens = launch.dir().join("notify");
+    let lb = launch.env("NOTIFY_SOCKET", nobody_listens).start();
+    let open = connect(lb.address());
+    fs::remove_file(installed_path(lb.dir())).unwrap();
+    assert!(lb.run(["upgrade"]).failure(1).contains("cannot run"));
+    install_script(&installed_path(lb.dir()), "exit 3");
+    let said = lb.run(["upgrade"]).failure(1);
+    assert!(said.contains("ended before it took over"), "{said}");
+
+    let (new, command) = StandIn::summon(&lb);
+    new.ask_for_connections();
+    let said = command.join().unwrap().failure(1);
+    assert!(said.contains("did not answer in time"), "{said}");
+    assert!(!is_alive(new.pid));
+    open.ping();
+}
+
+#[test]
 fn a_hang_right_after_the_commit_is_not_reported_as_a_success() {
     let lb = installed(&one_pool(UNCHECKED, &[&Backend::echo()])).start();
     let (new, command) = StandIn::summon(&lb);
