@@ -1,7 +1,7 @@
 //! From what one look-up saw to ring members, with the last good answer filling its gaps.
 
 use std::cmp::Reverse;
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
@@ -10,13 +10,26 @@ use serde::{Deserialize, Serialize};
 use crate::config::Query;
 
 /// What one look-up saw.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Resolution {
-    /// The name that had the records, with its search domain. `None` for `/etc/hosts`.
+    /// The name that had the records, with its search domain. `None` if DNS was not the source.
     pub found_as: Option<String>,
     pub ttl: Duration,
-    /// The host that was asked for, or each SRV target.
+    /// The server may have left records out, and could not be asked for the rest.
+    pub may_be_cut: bool,
+    /// The host that was asked for, or each SRV target. A service that is withdrawn has none.
     pub hosts: Vec<ResolvedHost>,
+}
+
+/// Why a look-up saw no records, with the reason for the log.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum LookupFailure {
+    /// The name has none.
+    #[error("{0}")]
+    Denied(String),
+    /// Nothing is known.
+    #[error("{0}")]
+    Unanswered(String),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -28,6 +41,8 @@ pub struct ResolvedHost {
     /// The query for this family failed, which says nothing about its addresses.
     pub v4_unanswered: bool,
     pub v6_unanswered: bool,
+    /// An SRV target's name has no addresses.
+    pub denied: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -50,6 +65,18 @@ pub struct Found {
     pub weight: Option<u16>,
     /// An SRV record's, else 0. Lower is better.
     pub priority: u16,
+    /// Its name has been denied since it had these addresses, which may now be a stranger's.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub denied: bool,
+}
+
+impl Found {
+    pub(super) fn as_denied(&self) -> Self {
+        Self {
+            denied: true,
+            ..self.clone()
+        }
+    }
 }
 
 impl Resolution {
@@ -64,7 +91,8 @@ impl Resolution {
     /// Whether a part of it failed, and should soon be asked for again.
     pub(super) fn is_partial(&self) -> bool {
         let mut hosts = self.hosts.iter();
-        hosts.any(|host| host.v4_unanswered || host.v6_unanswered || host.ips.is_empty())
+        self.may_be_cut
+            || hosts.any(|host| host.v4_unanswered || host.v6_unanswered || host.ips.is_empty())
     }
 
     /// The members, sorted by name. `last` is the last good answer from the same name.
@@ -74,6 +102,8 @@ impl Resolution {
             let ips = found.addresses.iter().map(SocketAddr::ip);
             known.entry(found.host.as_deref()).or_default().extend(ips);
         }
+        let denied = last.iter().filter(|found| found.denied);
+        let denied: HashSet<_> = denied.filter_map(|found| found.host.as_ref()).collect();
         let (none, mut members) = (BTreeSet::new(), Vec::new());
         for host in &self.hosts {
             let ips = host.merged(known.get(&Some(&*host.name)).unwrap_or(&none));
@@ -84,6 +114,7 @@ impl Resolution {
                 addresses,
                 weight: host.srv.as_ref().map(|srv| srv.weight.max(1)),
                 priority: host.srv.as_ref().map_or(0, |srv| srv.priority),
+                denied: !host.has_records() && (host.denied || denied.contains(&host.name)),
             };
             match query {
                 Query::Records { .. } => {
@@ -103,6 +134,10 @@ impl Resolution {
 }
 
 impl ResolvedHost {
+    fn has_records(&self) -> bool {
+        !self.ips.is_empty() || self.srv.iter().any(|srv| !srv.attached.is_empty())
+    }
+
     fn merged(&self, last: &BTreeSet<IpAddr>) -> BTreeSet<IpAddr> {
         let unanswered = |ip: &&IpAddr| match ip {
             IpAddr::V4(_) => self.v4_unanswered,

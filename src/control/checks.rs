@@ -41,6 +41,8 @@ pub struct Address {
     pub target: Arc<Target>,
     pub check: Arc<Check>,
     pub tracker: HealthTracker,
+    /// DNS has denied the name that it came from.
+    denied: bool,
     ejected_at: Version,
     closed_at: Version,
     step: Step,
@@ -118,6 +120,7 @@ impl Checks {
             target: Arc::new(target),
             check,
             tracker: HealthTracker::new(health, now),
+            denied: false,
             ejected_at: Version::default(),
             closed_at: Version::default(),
             step: Step::Waiting(Moment::NEVER),
@@ -157,6 +160,12 @@ impl Checks {
             .filter(|a| a.ejected_at == self.version)
         {
             address.closed_at = self.version;
+        }
+    }
+
+    pub fn set_denied(&mut self, id: AddressId, denied: bool) {
+        if let Some(address) = self.addresses.get_mut(&id) {
+            address.denied = denied;
         }
     }
 
@@ -330,9 +339,15 @@ impl Address {
         pool::Address {
             state: self.state.clone(),
             health: self.tracker.health.clone(),
+            barred: self.is_barred(),
             ejected_at: self.ejected_at,
             closed_at: self.closed_at,
         }
+    }
+
+    /// Its name is gone and so is its server, so whatever answers there next is a stranger.
+    fn is_barred(&self) -> bool {
+        self.denied && self.tracker.health.is_down()
     }
 
     fn checks_other_port(&self) -> bool {
@@ -371,6 +386,12 @@ impl Address {
     }
 
     fn checked(&mut self, verdict: Verdict, now: Moment) {
+        let verdict = match verdict {
+            Verdict::Passed | Verdict::Standby if self.is_barred() => {
+                Verdict::Failed("something answers there, but its name is gone from DNS".into())
+            }
+            verdict => verdict,
+        };
         let (settings, counts) = (&self.check.settings, &self.upstream.counts);
         let was_up = self.tracker.health == Health::Up;
         match verdict {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::answer::Resolution;
+use super::answer::{LookupFailure, Resolution};
 use super::checks::Checks;
 use super::event::{Effect, Event, Load, Notice, Unusable};
 use super::handover::{self, PoolRecord, State};
@@ -253,7 +253,7 @@ impl Controller {
         if self.listeners.load(&load, id, &pools, &mut self.registry) {
             self.effects.push(Effect::CountClients);
         }
-        self.follow_names(load.config.dns != self.config.dns, now);
+        self.follow_names(load.config.dns.servers != self.config.dns.servers, now);
         self.config = load.config;
     }
 
@@ -263,8 +263,8 @@ impl Controller {
             .extend(dropped.into_iter().map(Effect::CancelLookup));
     }
 
-    fn resolved(&mut self, id: LookupId, outcome: Result<Resolution, String>, now: Moment) {
-        let Some(outcome) = self.lookups.record(id, outcome, now) else {
+    fn resolved(&mut self, id: LookupId, outcome: Result<Resolution, LookupFailure>, now: Moment) {
+        let Some(outcome) = self.lookups.record(id, outcome, self.config.dns.hold, now) else {
             return;
         };
         if outcome.new_answer {

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::answer::Resolution;
+use super::answer::{LookupFailure, Resolution};
 use super::handover::State;
 use super::lookups::{Lookup, LookupId};
 use super::probe::{Probe, ProbeId, Verdict};
@@ -31,7 +31,7 @@ pub enum Event {
     Probed(ProbeId, Verdict),
     Resolved {
         lookup: LookupId,
-        outcome: Result<Resolution, String>,
+        outcome: Result<Resolution, LookupFailure>,
         /// Those of its addresses that are the balancer's own listeners.
         own: Vec<SocketAddr>,
     },

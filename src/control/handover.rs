@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::answer::Found;
 use super::checks::Checks;
 use super::health::HealthTracker;
+use super::hold::Held;
 use super::in_use::Choice;
 use super::lookups::Lookups;
 use super::pool::PoolControl;
@@ -41,6 +42,8 @@ pub struct AnswerRecord {
     found_as: Option<String>,
     #[serde(default)]
     failing: bool,
+    #[serde(default, skip_serializing_if = "Held::is_empty")]
+    held: Held,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -95,6 +98,7 @@ pub fn answer_records(lookups: &Lookups, pools: &Pools) -> Vec<AnswerRecord> {
             found: answer?.clone().ok()?,
             found_as: name.found_as.clone(),
             failing: name.failing,
+            held: name.held.clone(),
         })
     });
     records.collect()
@@ -113,6 +117,7 @@ pub fn restore_answers(records: &[AnswerRecord], lookups: &mut Lookups) -> BTree
             }
             name.answer = answer;
             (name.found_as, name.failing) = (record.found_as.clone(), record.failing);
+            name.held = record.held.clone();
         }
     }
     changed

@@ -5,7 +5,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::answer::{Found, Resolution};
+use super::answer::{Found, LookupFailure, Resolution};
+use super::hold::{Held, Hold};
 use crate::config::Query;
 use crate::pool::{Moment, PoolId};
 
@@ -14,6 +15,8 @@ const SHORTEST_TTL: Duration = Duration::from_secs(1);
 const LONGEST_TTL: Duration = Duration::from_secs(30);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
+/// What an answer that may be cut leaves out is kept for at least this long.
+const HOLD_IF_CUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct LookupId(u64);
@@ -24,6 +27,8 @@ pub struct Lookup {
     pub query: Query,
     /// The name that answered last time, with its search domain.
     pub found_as: Option<String>,
+    /// The name has had no outcome yet, so clients may be waiting for this one.
+    pub is_first: bool,
 }
 
 /// The last good members, or why there have never been any.
@@ -45,6 +50,7 @@ pub struct Name {
     pub answer: Option<Answer>,
     pub found_as: Option<String>,
     pub failing: bool,
+    pub held: Held,
     pub pools: BTreeSet<PoolId>,
     retry: Duration,
 }
@@ -116,15 +122,17 @@ impl Lookups {
         self.names.values_mut()
     }
 
-    /// A failure never replaces an answer.
+    /// A failure never takes a member away. `hold` is `dns.hold`.
     pub fn record(
         &mut self,
         id: LookupId,
-        outcome: Result<Resolution, String>,
+        outcome: Result<Resolution, LookupFailure>,
+        hold: Duration,
         now: Moment,
     ) -> Option<Outcome<'_>> {
         let name = self.names.get_mut(&id)?;
-        let (answer, pause) = match outcome.and_then(|resolution| name.merge(resolution)) {
+        let merged = outcome.and_then(|resolution| name.merge(resolution, hold, now));
+        let (answer, pause) = match merged {
             Ok((members, ttl)) => {
                 name.retry = FIRST_RETRY;
                 (Ok(members), ttl.clamp(SHORTEST_TTL, LONGEST_TTL))
@@ -136,8 +144,13 @@ impl Lookups {
         };
         self.due.insert((now.plus(pause), id));
         let turned = std::mem::replace(&mut name.failing, answer.is_err()) != answer.is_err();
-        let turn = turned.then(|| answer.clone().map(drop));
-        let answer = answer.map_err(Arc::from);
+        let turn = turned.then(|| answer.as_ref().map(drop).map_err(ToString::to_string));
+        let answer = match (answer, &name.answer) {
+            (Err(LookupFailure::Denied(_)), Some(Ok(last))) => {
+                Ok(last.iter().map(Found::as_denied).collect())
+            }
+            (answer, _) => answer.map_err(|failure| failure.to_string().into()),
+        };
         let new_answer = match &name.answer {
             Some(known) => answer.is_ok() && *known != answer,
             None => true,
@@ -161,6 +174,7 @@ impl Lookups {
             id,
             query: name.query.clone(),
             found_as: name.found_as.clone(),
+            is_first: name.answer.is_none(),
         })
     }
 
@@ -176,6 +190,7 @@ impl Name {
             answer: None,
             found_as: None,
             failing: false,
+            held: Held::default(),
             pools: BTreeSet::new(),
             retry: FIRST_RETRY,
         }
@@ -193,19 +208,35 @@ impl Name {
         found.flat_map(|found| found.addresses.iter().copied())
     }
 
-    /// The members, and how long they hold.
-    fn merge(&mut self, resolution: Resolution) -> Result<(Arc<[Found]>, Duration), String> {
+    /// The members, and when to ask again.
+    fn merge(
+        &mut self,
+        resolution: Resolution,
+        hold: Duration,
+        now: Moment,
+    ) -> Result<(Arc<[Found]>, Duration), LookupFailure> {
         let same_name = self.found_as.is_none() || self.found_as == resolution.found_as;
-        let last = if same_name { self.found() } else { &[] };
-        let members = resolution.members(&self.query, last);
-        if members.is_empty() {
-            return Err("no SRV target has an address".into());
+        let is_withdrawn = resolution.hosts.is_empty();
+        let last: &[Found] = match &self.answer {
+            Some(Ok(last)) if same_name && !is_withdrawn => last,
+            _ => &[],
+        };
+        let mut members = resolution.members(&self.query, last);
+        if members.is_empty() && !is_withdrawn {
+            // The service no longer lists any of the last members, or they would have been kept.
+            return Err(LookupFailure::Denied("no SRV target has an address".into()));
         }
+        let address = match resolution.may_be_cut {
+            true => HOLD_IF_CUT,
+            false => Duration::ZERO,
+        };
+        let member = hold.max(address);
+        let hold_ends = (self.held).apply(&mut members, last, Hold { member, address }, now);
         let ttl = match resolution.is_partial() {
             true => resolution.ttl.min(LONGEST_RETRY),
             false => resolution.ttl,
         };
         self.found_as = resolution.found_as;
-        Ok((members.into(), ttl))
+        Ok((members.into(), hold_ends.map_or(ttl, |end| end.min(ttl))))
     }
 }

@@ -21,6 +21,8 @@ pub struct Listed {
     pub location: Location,
     pub host: Option<Arc<str>>,
     pub discovered: bool,
+    /// DNS has denied its name since it had these addresses.
+    pub denied: bool,
     pub weight: Weight,
     pub tier: Tier,
     pub max_connections: Option<NonZeroU32>,
@@ -145,6 +147,7 @@ impl Listed {
             location,
             host: None,
             discovered: discovers(upstream),
+            denied: false,
             weight: upstream.weight,
             tier: tier(upstream),
             max_connections: upstream.max_connections,
@@ -153,7 +156,9 @@ impl Listed {
     }
 
     fn found(upstream: &Upstream, name: &str, found: &Found, own: &HashSet<SocketAddr>) -> Self {
-        let others = found.addresses.iter().filter(|a| !own.contains(a));
+        // An answer that the first release handed over may hold 0.0.0.0, from `/etc/hosts`.
+        let is_other = |a: &&SocketAddr| !own.contains(a) && !a.ip().is_unspecified();
+        let others = found.addresses.iter().filter(is_other);
         let endpoints: Vec<_> = others.copied().map(Endpoint::Tcp).collect();
         let location = match endpoints.is_empty() {
             true => {
@@ -163,6 +168,7 @@ impl Listed {
         };
         let mut member = Self::new(upstream, name, location);
         member.host = found.host.as_deref().map(Into::into);
+        member.denied = found.denied;
         member.tier.priority = found.priority;
         if let Some(factor) = found.weight {
             let scaled = member.weight.thousandths().saturating_mul(factor.into());

@@ -10,6 +10,7 @@ mod controller;
 mod event;
 mod handover;
 mod health;
+mod hold;
 mod in_use;
 mod lifecycle;
 mod listeners;
@@ -26,7 +27,7 @@ mod simulation;
 mod standing;
 mod version;
 
-pub use answer::{Resolution, ResolvedHost, Srv};
+pub use answer::{LookupFailure, Resolution, ResolvedHost, Srv};
 pub use controller::{Controller, Process};
 pub use event::{
     Content, Declined, DrainChange, Effect, Event, Load, Notice, Rejection, Reloaded, RequestId,

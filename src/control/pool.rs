@@ -18,7 +18,7 @@ use crate::ring::Weight;
 
 /// Lets the verdict of a check that times out arrive before the wait for it ends.
 const VERDICT_GRACE: Duration = Duration::from_millis(100);
-/// What a warm-up allows for look-ups: as long as a name server is waited for.
+/// What a warm-up allows for look-ups: as long as a first one waits for a name server.
 const LOOKUP_WAIT: Duration = Duration::from_secs(2);
 /// However long a check may take, a reload or an upgrade waits no longer than this.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);

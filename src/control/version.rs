@@ -73,7 +73,7 @@ impl PoolVersion {
                     is_same_server(&old.target, &target) && old.check.answers_for(&settings.check)
                 };
                 let check = settings.check.clone();
-                match known
+                let id = match known
                     .get(&state.id)
                     .and_then(|ids| ids.iter().find(is_same))
                 {
@@ -85,7 +85,9 @@ impl PoolVersion {
                         let address = registry.new_address(pool.id, endpoint.clone());
                         checks.add(address, state.clone(), target, check, now)
                     }
-                }
+                };
+                checks.set_denied(id, listed.denied);
+                id
             };
             Upstream {
                 addresses: listed.endpoints().iter().map(address).collect(),

@@ -425,7 +425,7 @@ impl Driver {
             self.adopt(arrivals).await?;
             self.log.write(move || info!(connections, "took over"));
             self.listeners.serve(&self.handle, &self.inputs).await?;
-            let socket = &self.listeners.control_socket.path;
+            let socket = self.listeners.control_path();
             if !self
                 .take_over
                 .finish(&self.options.config, socket, &self.inputs)

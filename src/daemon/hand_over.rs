@@ -1,10 +1,10 @@
 //! The old process's side of an upgrade.
 
-use std::os::fd::OwnedFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use socket2::{Domain, Socket, Type};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
@@ -66,8 +66,13 @@ impl HandOver {
         if options.demo.is_some() {
             return Err("the demo's backends would end with this process".into());
         }
-        let (sockets, control) = (&listeners.sockets, &listeners.control_socket);
-        let copy = control.listener.try_clone().map_err(|e| describe(&e))?;
+        let sockets = &listeners.sockets;
+        let first = match &listeners.control_socket {
+            Some(control) => control.listener.try_clone().map(|copy| copy.into()),
+            // The format has a place for it, which a socket that nobody can reach fills.
+            None => Socket::new(Domain::UNIX, Type::STREAM, None),
+        };
+        let first = Arc::new(first.map_err(|error| describe(&error))?);
         let own = || sockets.bound.iter().filter(|bound| !bound.activated);
         let others = own()
             .flat_map(|bound| &bound.sockets)
@@ -76,7 +81,6 @@ impl HandOver {
             label: bound.label.clone(),
             sockets: bound.sockets.len(),
         };
-        let first = Arc::new(OwnedFd::from(copy).into());
         let launch = Launch {
             is_first_process: self.is_first_process,
             binary: self.binary.clone()?,
@@ -85,7 +89,7 @@ impl HandOver {
             sockets: [first].into_iter().chain(others.cloned()).collect(),
             offer: Offer {
                 format: None,
-                control_socket: control.path.clone(),
+                control_socket: listeners.control_path().map(Into::into).unwrap_or_default(),
                 listeners: own().map(record).collect(),
                 activated: sockets.activated.len(),
                 state: Some(state),

@@ -3,13 +3,13 @@
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use crate::control::{Content, LookupId, ProbeId, Resolution, Verdict};
+use crate::control::{Content, LookupFailure, LookupId, ProbeId, Resolution, Verdict};
 use crate::upgrade::{FollowUp, Successor};
 
 pub enum Input {
     Saved(Content),
     Probed(ProbeId, Verdict),
-    Resolved(LookupId, Result<Resolution, String>),
+    Resolved(LookupId, Result<Resolution, LookupFailure>),
     /// The new process is ready for the connections, or why not.
     Successor(Result<Successor, String>),
     /// From the old process, after the handover.

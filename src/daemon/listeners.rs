@@ -3,7 +3,7 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::os::unix::net::UnixListener;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use socket2::Socket;
@@ -28,7 +28,8 @@ pub struct ControlSocket {
 /// Listeners are known by their addresses as bound.
 pub struct Listeners {
     pub sockets: Sockets,
-    pub control_socket: ControlSocket,
+    /// `None` if there was no place for one.
+    pub control_socket: Option<ControlSocket>,
     shared: Arc<Shared>,
     servers: AdminServers,
     /// Those that the log has announced.
@@ -43,7 +44,7 @@ pub struct Listeners {
 impl Listeners {
     pub fn new(
         sockets: Sockets,
-        control_socket: ControlSocket,
+        control_socket: Option<ControlSocket>,
         shared: Arc<Shared>,
         servers: AdminServers,
     ) -> Self {
@@ -58,6 +59,10 @@ impl Listeners {
             command_server: None,
             http_servers: HashMap::new(),
         }
+    }
+
+    pub fn control_path(&self) -> Option<&Path> {
+        Some(&self.control_socket.as_ref()?.path)
     }
 
     /// Makes `bound` the listeners, and closes the others. Call it while the old snapshot stands,
@@ -127,8 +132,10 @@ impl Listeners {
 
     fn serve_admin(&mut self, handle: &Handle, inputs: &Inputs) {
         let cannot = |reason: std::io::Error| error!(%reason, "admin socket not served");
-        if self.command_server.is_none() {
-            let copy = self.control_socket.listener.try_clone();
+        if self.command_server.is_none()
+            && let Some(socket) = &self.control_socket
+        {
+            let copy = socket.listener.try_clone();
             let listener = copy.and_then(tokio::net::UnixListener::from_std);
             self.command_server = listener.map_err(cannot).ok().map(|listener| {
                 inputs.spawn(
@@ -163,6 +170,8 @@ impl Listeners {
     /// Closes every socket, and removes those that are files.
     pub fn close_all(&mut self) {
         self.sockets.bound.drain(..).for_each(Bound::close);
-        let _ = std::fs::remove_file(&self.control_socket.path);
+        if let Some(path) = self.control_path() {
+            let _ = std::fs::remove_file(path);
+        }
     }
 }

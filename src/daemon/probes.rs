@@ -68,7 +68,8 @@ pub struct Lookups {
 
 impl Lookups {
     pub fn start(&mut self, lookup: Lookup, dns: &config::Dns, inputs: &Inputs) {
-        self.resolver.take_if(|(settings, _)| settings != dns);
+        self.resolver
+            .take_if(|(settings, _)| settings.servers != dns.servers);
         let fresh = || (dns.clone(), Resolver::new(dns));
         let resolver = self.resolver.get_or_insert_with(fresh).1.clone();
         let (id, reports) = (lookup.id, inputs.clone());

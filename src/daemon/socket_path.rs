@@ -25,10 +25,7 @@ pub enum BindError {
     NotASocket(PathBuf),
     #[error("cannot open the control socket {}: {}", .0.display(), .1)]
     Io(PathBuf, io::Error),
-    #[error(
-        "no private folder for the control socket can be made in {SYSTEM_FOLDER} or \
-         {SHARED_FOLDER}: {0}; set admin.socket or pass --socket"
-    )]
+    #[error("no private folder can be made in {SYSTEM_FOLDER} or {SHARED_FOLDER}: {0}")]
     NoFolder(io::Error),
 }
 
@@ -64,9 +61,10 @@ pub fn bind(config: &Path, chosen: Option<&Path>) -> Result<(UnixListener, PathB
 
 /// Leaves a link to `socket` in the default place, for commands that cannot learn of it from
 /// the file. If that fails, they still have the file and `--socket`.
-pub fn note_location(config: &Path, socket: &Path) {
+pub fn note_location(config: &Path, socket: Option<&Path>) {
     forget_location(config);
-    if !socket.ends_with(file_name(config, "sock"))
+    if let Some(socket) = socket
+        && !socket.ends_with(file_name(config, "sock"))
         && let (Ok(folder), Ok(socket)) = (own_folder(), std::path::absolute(socket))
     {
         let _ = symlink(socket, folder.join(file_name(config, "link")));

@@ -8,7 +8,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
-use tracing::{debug, error, info};
+use tracing::{debug, error, info, warn};
 
 use super::driver::{Driver, Pace, Sources};
 use super::event_log::EventLog;
@@ -20,7 +20,7 @@ use super::options::{Error, Options};
 use super::prepare::{self, Prepared};
 use super::probes::Probes;
 use super::report::Timings;
-use super::socket_path;
+use super::socket_path::{self, BindError};
 use super::sockets::{Bound, Sockets};
 use super::systemd::{self, Systemd};
 use super::take_over::{self, TakeOver};
@@ -91,10 +91,7 @@ async fn live(options: Options, sockets: Sockets, files: usize) -> Result<(), Er
         Some((old, inheritance)) => driver.take_over = TakeOver::new(old, inheritance, bound),
         None => {
             driver.listeners.replace(bound, &driver.log).await?;
-            socket_path::note_location(
-                &driver.options.config,
-                &driver.listeners.control_socket.path,
-            );
+            socket_path::note_location(&driver.options.config, driver.listeners.control_path());
         }
     }
     let outcome = driver.run(&mut sources).await;
@@ -145,8 +142,8 @@ fn assemble(
     let known = state.into_iter().flat_map(|state| state.addresses());
     let prepared = Prepared::new(config, &content, &mut options, &sockets, known);
     let prepared = prepared.map_err(|diagnostic| {
-        if !is_successor {
-            let _ = std::fs::remove_file(&control_socket.path);
+        if !is_successor && let Some(socket) = &control_socket {
+            let _ = std::fs::remove_file(&socket.path);
         }
         Error::Config(diagnostic)
     })?;
@@ -198,7 +195,7 @@ fn control_socket(
     options: &Options,
     config: &Config,
     inherited: Option<ControlSocket>,
-) -> Result<ControlSocket, Error> {
+) -> Result<Option<ControlSocket>, Error> {
     let chosen = options.socket.as_deref().or(config.admin.socket.as_deref());
     let fits = |socket: &ControlSocket| {
         chosen.is_none_or(|path| {
@@ -206,12 +203,21 @@ fn control_socket(
         })
     };
     if let Some(socket) = inherited.filter(fits) {
-        return Ok(socket);
+        return Ok(Some(socket));
     }
-    let (listener, path) = socket_path::bind(&options.config, chosen)
-        .map_err(|error| Error::Start(error.to_string()))?;
-    debug!(path = %path.display(), "control socket open");
-    Ok(ControlSocket { listener, path })
+    match socket_path::bind(&options.config, chosen) {
+        Ok((listener, path)) => {
+            debug!(path = %path.display(), "control socket open");
+            Ok(Some(ControlSocket { listener, path }))
+        }
+        // A read-only root has no place for it, and signals and HTTP still work.
+        Err(error @ (BindError::NoFolder(_) | BindError::Io(..))) if chosen.is_none() => {
+            let help = "commands need admin.socket or --socket, in a folder that can be written";
+            warn!(reason = %error, help, "no control socket");
+            Ok(None)
+        }
+        Err(error) => Err(Error::Start(error.to_string())),
+    }
 }
 
 /// While the service goes on in another process, a late `/readyz` must not have a standby take

@@ -32,7 +32,7 @@ struct Pending {
     commit: Option<Commit>,
 }
 
-/// Makes the old process's listeners this one's, and returns its control socket.
+/// Makes the old process's listeners this one's, and returns its control socket if it has one.
 pub fn inherit_sockets(
     inheritance: &mut Inheritance,
     sockets: &mut Sockets,
@@ -50,7 +50,7 @@ pub fn inherit_sockets(
         .activated
         .extend(rest.take(inheritance.offer.activated));
     let path = inheritance.offer.control_socket.clone();
-    Some(ControlSocket { listener, path })
+    (!path.as_os_str().is_empty()).then_some(ControlSocket { listener, path })
 }
 
 impl TakeOver {
@@ -101,11 +101,16 @@ impl TakeOver {
     }
 
     /// Returns whether the old process has more to send, which comes as [`Input::FollowUp`].
-    pub fn finish(&mut self, config: &Path, control_socket: &Path, inputs: &Inputs) -> bool {
+    pub fn finish(
+        &mut self,
+        config: &Path,
+        control_socket: Option<&Path>,
+        inputs: &Inputs,
+    ) -> bool {
         let Some(pending) = self.pending.take() else {
             return false;
         };
-        if pending.control_socket != control_socket {
+        if Some(&*pending.control_socket) != control_socket {
             let _ = std::fs::remove_file(&pending.control_socket);
         }
         socket_path::note_location(config, control_socket);

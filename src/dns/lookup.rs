@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hickory_resolver::lookup::Lookup;
-use hickory_resolver::proto::rr::rdata::SRV;
-use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use hickory_proto::rr::rdata::SRV;
+use hickory_proto::rr::{Name, RData, Record, RecordType};
 use tokio::task::JoinSet;
 
 use super::servers::Failure;

@@ -1,42 +1,51 @@
 //! One look-up of one name. When to ask again, and what to keep of earlier answers, is decided
 //! in `control`.
 //!
-//! hickory speaks to each server. The order of `/etc/hosts`, search domains and servers is kept
-//! here, because hickory reads its files only once, and searches on after a timeout, which could
-//! hand a pool to another name's addresses.
+//! The C library tells no TTL, asks for no SRV record, takes a cut answer for whole, and searches
+//! on when a name is gone. So the name servers are asked from here, and `getaddrinfo` only for
+//! what it alone can find.
 
-mod lookup;
+mod exchange;
+mod failure;
+mod files;
+mod host;
+mod reply;
+mod resolv_conf;
+mod search;
 mod servers;
+mod service;
 mod system;
 
 use std::sync::Arc;
 
-use self::system::System;
+use self::files::Files;
 use crate::config::{self, Query};
-use crate::control::{Lookup, Resolution};
+use crate::control::{Lookup, LookupFailure, Resolution};
 
 /// Clones share one limit on the queries under way.
 #[derive(Clone)]
 pub struct Resolver {
-    system: Arc<System>,
+    files: Arc<Files>,
 }
 
 impl Resolver {
     pub fn new(dns: &config::Dns) -> Self {
         Self {
-            system: Arc::new(System::new(dns.servers.clone())),
+            files: Arc::new(Files::new(dns.servers.clone())),
         }
     }
 
-    /// Fails with the reason for the log.
-    pub async fn resolve(&self, lookup: &Lookup) -> Result<Resolution, String> {
-        let (sources, found_as) = (self.system.current(), lookup.found_as.as_deref());
-        let outcome = match &lookup.query {
-            Query::Srv { name } => lookup::service(&sources, name, found_as).await,
-            Query::Host { host, port } | Query::Records { host, port } => {
-                lookup::host(&sources, host, *port, found_as).await
-            }
+    pub async fn resolve(&self, lookup: &Lookup) -> Result<Resolution, LookupFailure> {
+        let search = search::Search {
+            sources: self.files.current().await?,
+            found_as: lookup.found_as.clone(),
+            is_first: lookup.is_first,
         };
-        outcome.map_err(|failure| failure.to_string())
+        Ok(match &lookup.query {
+            Query::Srv { name } => service::resolve(&search, name).await?,
+            Query::Host { host, port } | Query::Records { host, port } => {
+                host::resolve(&search, host, *port).await?
+            }
+        })
     }
 }

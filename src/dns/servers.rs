@@ -1,119 +1,129 @@
-//! One question to the name servers.
+//! One question to the name servers, each in turn.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use hickory_resolver::TokioResolver;
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::lookup::Lookup;
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::net::{DnsError, NetError};
-use hickory_resolver::proto::rr::{Name, RecordType};
+use hickory_proto::op::{Query, ResponseCode};
+use hickory_proto::rr::{Name, Record, RecordType};
 use tokio::sync::Semaphore;
 
-use crate::net::outbound;
+use super::exchange::{self, Answer};
+use super::failure::Failure;
+use super::reply::is_error;
+use crate::net::{clock, outbound};
 
 /// Each query holds a socket, and servers drop what comes in too large a burst.
 pub const MOST_QUERIES_AT_ONCE: usize = 64;
-
-/// Where there are several, the last in this order is the one to report.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, thiserror::Error)]
-pub enum Failure {
-    #[error("not a valid DNS name")]
-    BadName,
-    #[error("no such name")]
-    NoSuchName,
-    #[error("no records")]
-    NoRecords,
-    #[error("{0} answered: {1}")]
-    Rejected(SocketAddr, String),
-    #[error("no answer from {0}: {1}")]
-    Silence(SocketAddr, String),
-    #[error("no name server in /etc/resolv.conf or `dns.servers`")]
-    NoServers,
-}
-
-impl Failure {
-    /// Whether a server said that there is no such record, as against failing to say.
-    pub fn is_denial(&self) -> bool {
-        matches!(self, Self::NoSuchName | Self::NoRecords)
-    }
-
-    pub fn is_silence(&self) -> bool {
-        matches!(self, Self::Silence(..) | Self::NoServers)
-    }
-
-    fn of(server: SocketAddr, error: NetError) -> Self {
-        match error {
-            _ if error.is_nx_domain() => Self::NoSuchName,
-            _ if error.is_no_records_found() => Self::NoRecords,
-            NetError::Dns(DnsError::ResponseCode(code)) => {
-                Self::Rejected(server, code.to_str().to_lowercase())
-            }
-            NetError::Timeout => Self::Silence(server, "timed out".to_owned()),
-            NetError::Io(error) => Self::Silence(server, outbound::describe(&error)),
-            other => Self::Silence(server, other.to_string()),
-        }
-    }
-}
+/// How long a silent server is asked last. Not for ever, since the others may know fewer names.
+const PASSED_OVER_FOR: Duration = Duration::from_secs(10);
+/// A longer chain of aliases is taken for a loop.
+const MOST_ALIASES: usize = 16;
 
 pub struct Servers {
-    clients: Vec<(SocketAddr, TokioResolver)>,
-    /// The server to ask first. It moves on from one that is silent.
-    preferred: AtomicUsize,
+    servers: Vec<Server>,
+    only_tcp: bool,
     permits: Arc<Semaphore>,
 }
 
+struct Server {
+    address: SocketAddr,
+    /// A [`crate::pool::Moment`].
+    passed_over_until: AtomicU64,
+}
+
+/// The records of one name and type.
+pub struct Records {
+    /// Never empty.
+    pub records: Vec<Record>,
+    pub additionals: Vec<Record>,
+    pub ttl: Duration,
+    pub may_be_cut: bool,
+}
+
 impl Servers {
-    pub fn new(addresses: &[SocketAddr], timeout: Duration, permits: Arc<Semaphore>) -> Self {
-        let with_client = |&address| Some((address, client(address, timeout)?));
+    pub fn new(addresses: &[SocketAddr], only_tcp: bool, permits: Arc<Semaphore>) -> Self {
+        let server = |&address| Server {
+            address,
+            passed_over_until: AtomicU64::new(0),
+        };
         Self {
-            clients: addresses.iter().filter_map(with_client).collect(),
-            preferred: AtomicUsize::new(0),
+            servers: addresses.iter().map(server).collect(),
+            only_tcp,
             permits,
         }
     }
 
-    /// Asks each server in turn until one gives records or denies that there are any.
-    pub async fn ask(&self, name: &Name, kind: RecordType) -> Result<Lookup, Failure> {
+    /// Follows aliases, also where a server that does not recurse gives only the first.
+    pub async fn records(
+        &self,
+        name: &Name,
+        kind: RecordType,
+        wait: Duration,
+    ) -> Result<Records, Failure> {
         let _permit = self.permits.acquire().await;
-        let (first, count) = (self.preferred.load(Ordering::Relaxed), self.clients.len());
-        let mut mildest = Failure::NoServers;
-        for index in (first..count).chain(0..first) {
-            let (address, client) = &self.clients[index];
-            let failure = match Box::pin(client.lookup(name.clone(), kind)).await {
-                Ok(lookup) => return Ok(lookup),
-                Err(error) => Failure::of(*address, error),
-            };
-            if failure.is_denial() {
-                return Err(failure);
+        let (mut name, mut ttl, mut aliases) = (name.clone(), u32::MAX, 0);
+        loop {
+            let query = Query::query(name.clone(), kind);
+            let Answer { reply, may_be_cut } = Box::pin(self.ask(&query, wait)).await?;
+            if reply.code == ResponseCode::NXDomain {
+                return Err(Failure::NoSuchName);
             }
-            if failure.is_silence() {
-                self.preferred.store((index + 1) % count, Ordering::Relaxed);
+            while let Some((target, seconds)) = reply.alias_of(&name) {
+                (name, ttl, aliases) = (target, ttl.min(seconds), aliases + 1);
+                if aliases > MOST_ALIASES {
+                    return Err(Failure::NoRecords);
+                }
             }
-            mildest = mildest.min(failure);
+            let mut records = reply.answers;
+            records.retain(|record| record.record_type() == kind && record.name == name);
+            if let Some(shortest) = records.iter().map(|record| record.ttl).min() {
+                return Ok(Records {
+                    records,
+                    additionals: reply.additionals,
+                    ttl: Duration::from_secs(ttl.min(shortest).into()),
+                    may_be_cut,
+                });
+            }
+            if name == *query.name() || reply.has_soa {
+                return Err(Failure::NoRecords);
+            }
         }
-        Err(mildest)
     }
-}
 
-fn client(address: SocketAddr, timeout: Duration) -> Option<TokioResolver> {
-    let mut server = NameServerConfig::udp_and_tcp(address.ip());
-    for connection in &mut server.connections {
-        connection.port = address.port();
+    /// Asks until a server gives records or denies that there are any.
+    async fn ask(&self, query: &Query, wait: Duration) -> Result<Answer, Failure> {
+        let (mut order, now) = (Vec::from_iter(&self.servers), clock::now());
+        order.sort_by_cached_key(|server| server.passed_over_until.load(Relaxed) > now.0);
+        let mut failures = Vec::<(&Server, Failure)>::new();
+        for server in order {
+            let address = server.address;
+            let outcome = match self.only_tcp {
+                true => exchange::ask_over_tcp(address, query, wait).await,
+                false => exchange::ask(address, query, wait).await,
+            };
+            let failure = match outcome {
+                Err(error) => Failure::Silence(address, outbound::describe(&error)),
+                Ok(Answer { reply, .. }) if is_error(reply.code) => {
+                    Failure::Rejected(address, reply.code.to_str().to_lowercase())
+                }
+                Ok(Answer { reply, .. }) if reply.is_truncated && reply.answers.is_empty() => {
+                    Failure::Rejected(address, "a reply that cannot be read".into())
+                }
+                Ok(answer) if answer.reply.is_referral => continue,
+                Ok(answer) => {
+                    // Only now is it known that the server was silent, and not the name's zone.
+                    let until = clock::now().plus(PASSED_OVER_FOR).0;
+                    for (silent, _) in failures.iter().filter(|(_, f)| f.is_silence()) {
+                        silent.passed_over_until.store(until, Relaxed);
+                    }
+                    return Ok(answer);
+                }
+            };
+            failures.push((server, failure));
+        }
+        let mildest = failures.into_iter().map(|(_, failure)| failure).min();
+        Err(mildest.unwrap_or(Failure::NoRecords))
     }
-    let config = ResolverConfig::from_name_servers(vec![server]);
-    let mut builder = TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
-    let options = builder.options_mut();
-    options.timeout = timeout;
-    options.max_active_requests = MOST_QUERIES_AT_ONCE;
-    options.use_hosts_file = ResolveHosts::Never;
-    options.os_port_selection = true;
-    // Followers keep their own answers and retry by themselves. A cached denial would only keep
-    // a new container waiting.
-    options.cache_size = 0;
-    options.attempts = 0;
-    builder.build().ok()
 }

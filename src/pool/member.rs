@@ -41,6 +41,8 @@ pub struct Member {
 pub struct Address {
     pub state: Arc<AddressState>,
     pub health: Health,
+    /// It is down and its name is gone from DNS, so it is not even a last resort.
+    pub barred: bool,
     /// When it last went down.
     pub ejected_at: Version,
     /// Connections from before this are to be closed.
@@ -92,7 +94,7 @@ impl Member {
 
     /// Whether `when_all_down = "try"` may send it a client.
     pub fn is_last_resort(&self) -> bool {
-        self.is_enabled() && self.health.is_down() && !self.addresses.is_empty()
+        self.is_enabled() && self.health.is_down() && self.addresses.iter().any(|a| !a.barred)
     }
 
     pub fn is_ramping(&self) -> bool {

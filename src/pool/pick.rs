@@ -66,7 +66,7 @@ impl<'a> Search<'a> {
         member.addresses.iter().find(|address| {
             let tried = |other: &Arc<AddressState>| other.endpoint == *address.endpoint();
             let fit = match self.stage.last_resort {
-                true => address.health.is_down(),
+                true => address.health.is_down() && !address.barred,
                 false => {
                     address.health == Health::Up
                         && only.is_none_or(|only| only.endpoint == *address.endpoint())

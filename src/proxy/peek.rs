@@ -36,6 +36,8 @@ pub struct Preamble {
     pub addresses: Option<Addresses>,
     pub server_name: Option<Box<Key>>,
     pub protocols: Vec<Vec<u8>>,
+    /// It ended its stream where a hello was due, as a TCP probe does.
+    pub hung_up: bool,
     /// More bytes follow `early`, and were left in the socket for lack of memory.
     left_in_socket: bool,
 }
@@ -170,7 +172,8 @@ impl<'a> Reader<'a> {
         match self.read_until(parse).await? {
             Some(hello::Progress::TooLarge) => return Err(Refusal::HelloTooLarge),
             Some(hello::Progress::Found(hello)) => self.preamble.note_hello(hello),
-            _ => {}
+            Some(_) => {}
+            None => self.preamble.hung_up = true,
         }
         Ok(())
     }

@@ -165,7 +165,10 @@ async fn admit_and_peek(
         preamble.server_name.as_deref(),
         &preamble.protocols,
     );
-    let (Route::Now(pool) | Route::Later(pool)) = route.ok_or(Refusal::NoRoute)?;
+    let (Route::Now(pool) | Route::Later(pool)) = route.ok_or(match preamble.hung_up {
+        true => Refusal::ClientLeft,
+        false => Refusal::NoRoute,
+    })?;
     client.get().server_name = preamble.server_name;
     let request = Request {
         pool: pool.clone(),

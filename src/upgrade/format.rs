@@ -58,6 +58,7 @@ pub fn decode(json: &[u8]) -> serde_json::Result<Message> {
 pub struct Offer {
     /// `None` if the two share no format, and only the listeners change hands.
     pub format: Option<u32>,
+    /// Empty if there is none. The first descriptor then only fills its place.
     pub control_socket: PathBuf,
     pub listeners: Vec<ListenerRecord>,
     pub activated: usize,

@@ -14,6 +14,8 @@ use notify::{
 };
 
 use super::chain::Chain;
+#[cfg(target_os = "linux")]
+use super::opens::Opens;
 
 /// Only inotify says when a writer closes a file.
 pub(super) const REPORT_CLOSES: bool = cfg!(target_os = "linux");
@@ -21,8 +23,8 @@ pub(super) const REPORT_CLOSES: bool = cfg!(target_os = "linux");
 const REST: Duration = Duration::from_millis(20);
 
 pub(super) enum Hint {
-    Created,
-    /// This file was written, and is not closed yet.
+    Created(PathBuf),
+    /// This file was written and is not closed yet, or it was changed without being opened.
     Written(PathBuf),
     Closed,
     /// The path may name another file now, or none.
@@ -37,6 +39,8 @@ pub(super) struct Events {
     /// With the device and inode that each path had when its watch began.
     watched: HashMap<PathBuf, (u64, u64)>,
     complete: bool,
+    #[cfg(target_os = "linux")]
+    opens: Opens,
 }
 
 impl Events {
@@ -58,6 +62,8 @@ impl Events {
             watcher,
             chain,
             watched: HashMap::new(),
+            #[cfg(target_os = "linux")]
+            opens: Opens::new(),
         };
         events.follow(path);
         events
@@ -73,6 +79,14 @@ impl Events {
         self.chain.load().end == file
     }
 
+    /// Whether a program that was seen to open the file may still hold it.
+    pub fn may_be_open(&mut self) -> bool {
+        #[cfg(target_os = "linux")]
+        return self.opens.may_be_open();
+        #[cfg(not(target_os = "linux"))]
+        false
+    }
+
     /// Moves the watches to where `path` leads now.
     pub fn follow(&mut self, path: &Path) {
         // An entry that appears before its folder's watch begins causes no event, so look again.
@@ -81,6 +95,8 @@ impl Events {
                 break;
             }
         }
+        #[cfg(target_os = "linux")]
+        self.opens.follow(path);
     }
 
     /// Says whether a watch was added.
@@ -174,7 +190,7 @@ impl Filter {
         }
         let at_end = event.paths.contains(&chain.end);
         Some(match event.kind {
-            EventKind::Create(_) if at_end && REPORT_CLOSES => Hint::Created,
+            EventKind::Create(_) if at_end && REPORT_CLOSES => Hint::Created(chain.end.clone()),
             EventKind::Modify(ModifyKind::Data(_))
                 if at_end && REPORT_CLOSES && !chain.end.is_dir() =>
             {

@@ -6,7 +6,10 @@
 mod chain;
 mod events;
 mod file;
+#[cfg(target_os = "linux")]
+mod opens;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -31,6 +34,8 @@ const CONFIRM_BLIND: Duration = Duration::from_millis(100);
 const GAP: Duration = Duration::from_millis(500);
 /// For changes that cause no event, such as another machine's on NFS.
 const REREAD: Duration = Duration::from_secs(2);
+/// A writer whose open was not seen may not exist, and is waited for only this long after a write.
+const UNSEEN_WRITER: Duration = REREAD;
 const POLL: Duration = Duration::from_millis(250);
 
 type Content = Result<Vec<u8>, Diagnostic>;
@@ -87,13 +92,33 @@ impl LastSeen {
 }
 
 /// Who holds the file, as far as events tell.
-#[derive(PartialEq, Eq)]
 enum Writer {
     None,
     /// The file is new and has not been closed. It may also be a link, which nobody will close.
-    Possible,
-    /// Once the path leads to another file, this one's close is not heard of and does not matter.
-    Writing(PathBuf),
+    Possible(PathBuf),
+    Writing {
+        /// Once the path leads to another, this one's close is not heard of and does not matter.
+        file: PathBuf,
+        /// It made the file, and so opened it before that could be watched.
+        is_creator: bool,
+        wrote_at: Instant,
+    },
+}
+
+impl Writer {
+    fn after_write(&self, file: PathBuf) -> Self {
+        let is_creator = match self {
+            Self::None => false,
+            // A hard link is made without an open.
+            Self::Possible(new) => *new == file && file.metadata().is_ok_and(|f| f.nlink() == 1),
+            Self::Writing { is_creator, .. } => *is_creator,
+        };
+        Self::Writing {
+            file,
+            is_creator,
+            wrote_at: Instant::now(),
+        }
+    }
 }
 
 struct Stopped;
@@ -135,13 +160,20 @@ impl Watch {
     }
 
     /// What the file holds, if that is new and nobody is known to be writing it.
-    fn news(&self) -> Option<Content> {
-        if matches!(&self.writer, Writer::Writing(file) if self.events.leads_to(file)) {
+    fn news(&mut self) -> Option<Content> {
+        if let Writer::Writing {
+            file,
+            is_creator,
+            wrote_at,
+        } = &self.writer
+            && self.events.leads_to(file)
+            && (*is_creator || wrote_at.elapsed() < UNSEEN_WRITER || self.events.may_be_open())
+        {
             return None;
         }
         let content = file::read_unless_short_of_resources(&self.path)?;
         let unwritten =
-            self.writer == Writer::Possible && content.as_ref().is_ok_and(Vec::is_empty);
+            matches!(self.writer, Writer::Possible(_)) && content.as_ref().is_ok_and(Vec::is_empty);
         (!unwritten && content != *self.last.lock()).then_some(content)
     }
 
@@ -163,11 +195,11 @@ impl Watch {
         };
         let mut relinked = false;
         for hint in std::iter::once(first).chain(self.hints.try_iter()) {
-            relinked |= matches!(hint, Hint::Created | Hint::Replaced);
+            relinked |= matches!(hint, Hint::Created(_) | Hint::Replaced);
             self.writer = match hint {
                 Hint::Stop => return Err(Stopped),
-                Hint::Created => Writer::Possible,
-                Hint::Written(file) => Writer::Writing(file),
+                Hint::Created(file) => Writer::Possible(file),
+                Hint::Written(file) => self.writer.after_write(file),
                 Hint::Closed | Hint::Replaced => Writer::None,
                 Hint::Touched => continue,
             };

@@ -123,6 +123,24 @@ fn through_another_name_of_the_same_file() {
     });
 }
 
+/// inotify reports that as a write, which no close follows.
+#[test]
+fn followed_by_a_change_of_its_time_alone() {
+    let ways = [
+        "cp new lb.toml",
+        "mv new lb.toml",
+        "rm lb.toml && ln new lb.toml",
+    ];
+    let balancers = ways.map(|way| {
+        let lb = Balancer::start(&version(1));
+        write(lb.dir(), "new", 2);
+        let script = format!("{way} && touch -c -m lb.toml");
+        tool("sh", ["-c", &script]).cwd(lb.dir()).run().success();
+        lb
+    });
+    balancers.iter().for_each(|lb| expect_step(lb, 1, 2));
+}
+
 #[test]
 fn through_a_chain_of_symlinks() {
     let lb = start_on("lb.toml", |folder| {

@@ -1,4 +1,4 @@
-use hickory_resolver::proto::rr::RecordType::{A, AAAA};
+use hickory_proto::rr::RecordType::{A, AAAA};
 
 use super::name_server::{Fault, Machines, NameServer};
 use super::*;

@@ -6,11 +6,15 @@ use std::net::{IpAddr, Shutdown, SocketAddr, TcpListener, UdpSocket};
 use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 
-use hickory_resolver::proto::op::{Message, OpCode, ResponseCode};
-use hickory_resolver::proto::rr::rdata::{CNAME, SRV};
-use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use hickory_proto::op::{Message, OpCode, ResponseCode};
+use hickory_proto::rr::rdata::{CNAME, SRV};
+use hickory_proto::rr::{Name, RData, Record, RecordType};
 
 use crate::support::*;
+
+const UDP_ROOM: usize = 512;
+/// Where a header has its low byte.
+const ADDITIONALS_COUNT: usize = 11;
 
 #[derive(Clone, Copy)]
 pub enum Fault {
@@ -18,11 +22,38 @@ pub enum Fault {
     ServerFailure,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Quirk {
+    /// As Consul does, without the TC bit.
+    CutsUdpTo(usize),
+    SilentOverTcp,
+    RejectsEdns,
+    DropsEdns,
+    /// With the TC bit, and the counts of the whole answer.
+    TruncatesInsideARecord,
+    /// The additional section has half a record.
+    DamagedTail,
+    /// A reply to another request comes first.
+    StrayReply,
+}
+
+impl Quirk {
+    /// Those that the C library gets on with.
+    pub const HARMLESS: [Self; 5] = [
+        Self::RejectsEdns,
+        Self::DropsEdns,
+        Self::TruncatesInsideARecord,
+        Self::DamagedTail,
+        Self::StrayReply,
+    ];
+}
+
 #[derive(Default)]
 struct Zone {
+    quirks: Vec<Quirk>,
     records: HashMap<Name, Vec<RData>>,
     faults: HashMap<RecordType, Fault>,
-    failing_names: Vec<Name>,
+    failing_names: HashMap<Name, Fault>,
     asked: HashMap<(Name, RecordType), usize>,
     ttl: u32,
 }
@@ -43,6 +74,15 @@ impl NameServer {
             let port = Port::reserve();
             UdpSocket::bind(port.address()).ok().map(|udp| (port, udp))
         });
+        Self::serve(port, udp)
+    }
+
+    /// For a network namespace, where any port is free.
+    pub fn start_on(address: SocketAddr) -> Self {
+        Self::serve(Port::exactly(address), UdpSocket::bind(address).unwrap())
+    }
+
+    fn serve(port: Port, udp: UdpSocket) -> Self {
         let zone = Arc::new(Mutex::new(Zone::default()));
         let (for_udp, for_tcp) = (Arc::downgrade(&zone), zone.clone());
         thread::spawn(move || serve_udp(&udp, &for_udp));
@@ -51,7 +91,7 @@ impl NameServer {
                 let mut length = [0; 2];
                 stream.read_exact(&mut length)?;
                 let question = stream.receive(u16::from_be_bytes(length).into());
-                let reply = for_tcp.lock().unwrap().reply(&question, usize::MAX);
+                let reply = for_tcp.lock().unwrap().reply(&question, false);
                 if let Some(reply) = reply {
                     stream
                         .write_all(&[&(reply.len() as u16).to_be_bytes(), &reply[..]].concat())?;
@@ -105,7 +145,16 @@ impl NameServer {
 
     /// Answers every question about these names with a server failure.
     pub fn fail_names(&self, names: &[&str]) {
-        self.zone.lock().unwrap().failing_names = names.iter().map(|n| full_name(n)).collect();
+        self.fail_names_by(names, Fault::ServerFailure);
+    }
+
+    pub fn fail_names_by(&self, names: &[&str], fault: Fault) {
+        let faults = names.iter().map(|name| (full_name(name), fault));
+        self.zone.lock().unwrap().failing_names = faults.collect();
+    }
+
+    pub fn set_quirks(&self, quirks: &[Quirk]) {
+        self.zone.lock().unwrap().quirks = quirks.into();
     }
 
     /// Holds back all answers until the result is dropped. Call no other method meanwhile.
@@ -131,8 +180,14 @@ fn serve_udp(socket: &UdpSocket, zone: &Weak<Mutex<Zone>>) {
     let mut buffer = [0; 1500];
     while let Some(zone) = zone.upgrade() {
         if let Ok((length, from)) = socket.recv_from(&mut buffer)
-            && let Some(reply) = zone.lock().unwrap().reply(&buffer[..length], 512)
+            && let mut zone = zone.lock().unwrap()
+            && let Some(reply) = zone.reply(&buffer[..length], true)
         {
+            if zone.quirks.contains(&Quirk::StrayReply) {
+                let id = !u16::from_be_bytes([reply[0], reply[1]]);
+                let stray = Message::error_msg(id, OpCode::Query, ResponseCode::Refused);
+                let _ = socket.send_to(&stray.to_vec().unwrap(), from);
+            }
             let _ = socket.send_to(&reply, from);
         }
     }
@@ -140,18 +195,29 @@ fn serve_udp(socket: &UdpSocket, zone: &Weak<Mutex<Zone>>) {
 
 impl Zone {
     /// Records come in another order each time.
-    fn reply(&mut self, question: &[u8], room: usize) -> Option<Vec<u8>> {
+    fn reply(&mut self, question: &[u8], is_udp: bool) -> Option<Vec<u8>> {
         let question = Message::from_vec(question).ok()?;
         let query = question.queries.first()?;
         let (name, kind) = (query.name(), query.query_type());
         let asked = self.asked.entry((name.clone(), kind)).or_default();
-        *asked += 1;
+        // A question that is repeated over TCP is still one.
+        *asked += usize::from(is_udp);
         let mut reply = Message::response(question.metadata.id, OpCode::Query);
+        reply.metadata.recursion_available = true;
         reply.add_query(query.clone());
-        let failing = self
-            .failing_names
-            .contains(name)
-            .then_some(&Fault::ServerFailure);
+        let failing = self.failing_names.get(name);
+        for quirk in &self.quirks {
+            match quirk {
+                Quirk::SilentOverTcp if !is_udp => return None,
+                Quirk::DropsEdns if question.edns.is_some() => return None,
+                Quirk::RejectsEdns if question.edns.is_some() => {
+                    let id = question.metadata.id;
+                    let error = Message::error_msg(id, OpCode::Query, ResponseCode::FormErr);
+                    return error.to_vec().ok();
+                }
+                _ => {}
+            }
+        }
         match (failing.or(self.faults.get(&kind)), self.records.get(name)) {
             (Some(Fault::Silence), _) => return None,
             (Some(Fault::ServerFailure), _) => {
@@ -169,11 +235,29 @@ impl Zone {
                 reply.answers.rotate_left(turn);
             }
         }
-        if reply.to_vec().ok()?.len() > room {
-            reply.answers.clear();
-            reply.metadata.truncation = true;
+        self.encode(reply, is_udp)
+    }
+
+    fn encode(&self, mut reply: Message, is_udp: bool) -> Option<Vec<u8>> {
+        for quirk in &self.quirks {
+            if is_udp && let Quirk::CutsUdpTo(count) = quirk {
+                reply.answers.truncate(*count);
+            }
         }
-        reply.to_vec().ok()
+        let is_too_long = is_udp && reply.to_vec().ok()?.len() > UDP_ROOM;
+        reply.metadata.truncation = is_too_long;
+        if is_too_long && !self.quirks.contains(&Quirk::TruncatesInsideARecord) {
+            reply.answers.clear();
+        }
+        let mut bytes = reply.to_vec().ok()?;
+        if self.quirks.contains(&Quirk::DamagedTail) {
+            bytes[ADDITIONALS_COUNT] += 1;
+            bytes.extend(b"\0\0\x10");
+        }
+        if is_udp {
+            bytes.truncate(UDP_ROOM);
+        }
+        Some(bytes)
     }
 }
 

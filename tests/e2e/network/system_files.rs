@@ -2,25 +2,34 @@
 
 use std::fs;
 
-use hickory_resolver::proto::rr::RecordType::{A, AAAA};
+use hickory_proto::rr::RecordType::{A, AAAA};
 
 use super::debian::dnsmasq;
 use super::dns::{IPS, expect_reached, placement, resolving};
 use super::name_server::{Fault, Machines, NameServer};
 use super::*;
+use crate::support::launch::Launch;
 
-/// The balancer sees the files `hosts` and `resolv.conf` of its folder as those of `/etc`.
-fn with_files(config: &str, hosts: &str, resolv_conf: &[u8]) -> Balancer {
+/// A command under which `/etc` has only these three files, those of the working folder.
+pub fn private_etc() -> [&'static str; 6] {
+    let script = "mount -t tmpfs none /etc && \
+        ln -s \"$PWD/hosts\" \"$PWD/resolv.conf\" \"$PWD/nsswitch.conf\" /etc && exec \"$@\"";
+    ["unshare", "--mount", "sh", "-c", script, "sh"]
+}
+
+/// Each file is a name and a content. `nsswitch.conf` has `files dns` unless it is among them.
+pub fn with_etc(config: &str, files: &[(&str, &str)]) -> Launch {
     let launch = Balancer::with(config);
-    fs::write(launch.dir().join("hosts"), hosts).unwrap();
+    for (name, content) in [("nsswitch.conf", "hosts: files dns")].iter().chain(files) {
+        fs::write(launch.dir().join(name), format!("{content}\n")).unwrap();
+    }
+    launch.wrapper(private_etc())
+}
+
+fn with_files(config: &str, hosts: &str, resolv_conf: &[u8]) -> Balancer {
+    let launch = with_etc(config, &[("hosts", hosts)]);
     fs::write(launch.dir().join("resolv.conf"), resolv_conf).unwrap();
-    let script =
-        "mount -t tmpfs none /etc && ln -s \"$PWD/hosts\" \"$PWD/resolv.conf\" /etc && exec \"$@\"";
-    let private = ["unshare", "--mount", "--propagation", "private"];
-    launch
-        .wrapper(private)
-        .wrapper(["sh", "-c", script, "sh"])
-        .start()
+    launch.start()
 }
 
 #[test]
@@ -64,20 +73,19 @@ fn hosts_comes_first_and_is_followed_whatever_the_state_of_resolv_conf() {
 }
 
 #[test]
-#[ignore = "needs root"]
-fn without_any_name_server_hosts_works_and_the_log_says_what_is_missing() {
-    let machines = Machines::at(&IPS);
-    let config = pool_of(
-        "",
-        &format!("'db:{port}', 'other:{port}'", port = machines.port()),
-    );
-    let lb = with_files(&config, &format!("{} db", IPS[0]), b"");
-    expect_reached(&lb, &IPS[..1]);
-    assert!(
-        lb.wait_log("lookup failed")
-            .field("reason")
-            .contains("no name server")
-    );
+#[ignore = "needs root and iproute2"]
+fn without_any_name_server_hosts_works_and_the_log_says_who_was_asked() {
+    Namespace::new().enter(|| {
+        let machines = Machines::at(&IPS);
+        let upstreams = format!("'db:{port}', 'other:{port}'", port = machines.port());
+        let lb = with_files(&pool_of("", &upstreams), &format!("{} db", IPS[0]), b"");
+        expect_reached(&lb, &IPS[..1]);
+        let reason = lb.wait_log("lookup failed").field("reason");
+        assert!(
+            reason.starts_with("no answer from 127.0.0.1:53"),
+            "{reason}"
+        );
+    });
 }
 
 #[test]

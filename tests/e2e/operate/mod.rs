@@ -11,6 +11,7 @@ mod http;
 mod logs;
 mod metrics;
 mod page;
+mod probes;
 mod systemd;
 mod warnings;
 pub mod web;

@@ -33,6 +33,12 @@ impl Port {
         }
     }
 
+    /// For a network namespace of the test's own.
+    pub fn exactly(address: SocketAddr) -> Self {
+        let _holder = bind(address).unwrap();
+        Self { _holder, address }
+    }
+
     /// The same port on another address.
     pub fn on(&self, ip: impl Into<IpAddr>) -> Self {
         Self {
