@@ -1,5 +1,6 @@
 //! Runs the pick and dial steps in turn until an upstream connects, and starts the relay.
 
+use std::sync::atomic::{Ordering::SeqCst, fence};
 use std::time::Duration;
 
 use super::client::Request;
@@ -14,7 +15,7 @@ use super::table::ConnectionKey;
 use super::worker::Worker;
 use super::{account, drive, rebalance};
 use crate::net::clock;
-use crate::pool::{Lease, Moment, Refusal};
+use crate::pool::{Lease, Moment, Pool, Refusal};
 
 /// The pause between rounds of `retry_for` grows with the wait, from the one to the other.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
@@ -42,6 +43,9 @@ pub async fn next_upstream(
             Picked::Refused(refusal) => return Err(NoUpstream::Refused(refusal)),
             Picked::HandOver => return Err(NoUpstream::HandOver),
         };
+        if has_other_primary(worker, &pending.request.pool) {
+            continue;
+        }
         match dial::dial(worker, pending, &lease, history).await {
             Some(link) => {
                 return Ok(Upstream {
@@ -52,6 +56,17 @@ pub async fn next_upstream(
             }
             None => history.tried.add(&lease),
         }
+    }
+}
+
+/// A takeover waits for the connections that it can count. One that was picked from an older
+/// snapshot may have been counted too late, so it looks again now that it is.
+fn has_other_primary(worker: &Worker, pool: &Pool) -> bool {
+    pool.is_exclusive() && {
+        fence(SeqCst);
+        let snapshot = worker.shared.snapshot.load();
+        let latest = snapshot.pool(pool.state.id);
+        latest.is_some_and(|latest| latest.in_use != pool.in_use)
     }
 }
 

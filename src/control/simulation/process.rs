@@ -15,7 +15,8 @@ use super::schedule::Network;
 use super::world::{self, Condition, NAMES, World};
 use crate::config::{self, Config, Endpoint, Query};
 use crate::control::{
-    self, Controller, Effect, Event, Load, LookupId, Probe, ProbeId, Resolution, State, Verdict,
+    self, Controller, Effect, Event, Load, LookupFailure, LookupId, Probe, ProbeId, Resolution,
+    State, Verdict,
 };
 use crate::pool::{LoadId, Moment, Snapshot};
 
@@ -58,7 +59,7 @@ pub struct LastGood {
 
 enum Report {
     Probed(ProbeId, Verdict),
-    Resolved(LookupId, Result<Resolution, String>),
+    Resolved(LookupId, Result<Resolution, LookupFailure>),
 }
 
 pub fn load(file: &File) -> Load {

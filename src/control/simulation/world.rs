@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use crate::config::{Endpoint, Query, Role};
-use crate::control::{ProbeKind, Resolution, ResolvedHost, Srv, Verdict};
+use crate::control::{LookupFailure, ProbeKind, Resolution, ResolvedHost, Srv, Verdict};
 
 /// Backends that a file lists by address. Each name has its own [`BEHIND_A_NAME`] after them.
 pub const FIXED: usize = 6;
@@ -100,12 +100,12 @@ impl World {
         }
     }
 
-    pub fn resolve(&self, query: &Query) -> Result<Resolution, String> {
+    pub fn resolve(&self, query: &Query) -> Result<Resolution, LookupFailure> {
         let name = name_of(query);
         let (listed, failing) = match (self.zones[name], query) {
             (Zone::Has(mask), _) => (mask, 0),
             (Zone::TargetsFail(mask), Query::Srv { .. }) => (0b111, mask),
-            _ => return Err("timed out".into()),
+            _ => return Err(LookupFailure::Unanswered("timed out".into())),
         };
         let ip = |backend| address(backend).ip();
         let host = |name: String, ips: Vec<IpAddr>| ResolvedHost {
@@ -131,6 +131,7 @@ impl World {
         Ok(Resolution {
             found_as: Some(NAMES[name].into()),
             ttl: TTL,
+            may_be_cut: false,
             hosts: match query {
                 Query::Srv { .. } => backends.map(target).collect(),
                 _ => vec![host(NAMES[name].into(), backends.map(ip).collect())],
