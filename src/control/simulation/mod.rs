@@ -23,7 +23,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use self::rule::{Rule, Violation};
 use self::schedule::Step;
 
-const SCHEDULES: u64 = 200;
+const SCHEDULES: u64 = 2000;
 
 #[test]
 fn every_schedule_keeps_the_rules() {
