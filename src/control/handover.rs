@@ -276,6 +276,8 @@ pub fn restore_pools(
         let Some(pool) = pools.touch(id) else {
             continue;
         };
+        // A primary that took over while this process had no connections must wait for those to come.
+        pool.standings.choice = Choice::of(pool.standings.choice.server.take());
         let index = index.or_else(|| {
             let places = pool.serving.upstreams.iter().flat_map(places);
             let shared = places.filter_map(|place| by_place.get(&place).cloned());
