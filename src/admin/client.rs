@@ -4,15 +4,17 @@ use std::fmt::Write as _;
 use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use serde::de::DeserializeOwned;
 use socket2::{Domain, SockAddr, Socket, Type};
 
+use super::connections::Answer;
 use super::protocol::{self, Reply, Request};
 use crate::daemon::handle::{Placements, Which};
 use crate::daemon::socket_path;
 use crate::logging::printable;
+use crate::proxy::Filter;
 use crate::watch;
 
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
@@ -96,6 +98,34 @@ impl Client {
         reply.result.ok_or(Error::Declined(reason))
     }
 
+    /// Resets the connections that match, in both processes if an upgrade comes between.
+    pub fn close(&self, filter: Filter) -> Result<Answer<u64>, Error> {
+        let mut earlier = 0;
+        let request = Request::Close { filter };
+        let mut answer = self.until_complete(&request, |closed: u64| earlier += closed)?;
+        answer.found += earlier;
+        Ok(answer)
+    }
+
+    /// Asks again while connections are changing hands. `part` gets what was found before that.
+    pub fn until_complete<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+        mut part: impl FnMut(T),
+    ) -> Result<Answer<T>, Error> {
+        let began = Instant::now();
+        loop {
+            let answer: Answer<T> = self.ask(request)?;
+            if answer.complete {
+                return Ok(answer);
+            } else if began.elapsed() > QUERY_TIMEOUT {
+                return Err(Error::Declined("the balancer is being replaced".into()));
+            }
+            part(answer.found);
+            std::thread::sleep(Duration::from_millis(20));
+        }
+    }
+
     fn exchange(&self, request: &Request) -> io::Result<Vec<u8>> {
         let timeout = match request {
             Request::Reload | Request::Upgrade => CHANGE_TIMEOUT,
@@ -106,7 +136,9 @@ impl Client {
         // A refusal can cut the write short, and then says more than the write's error.
         let sent = stream.write_all(&protocol::encode(request));
         let mut line = Vec::new();
-        match BufReader::new(stream.take(MAX_REPLY_BYTES)).read_until(b'\n', &mut line) {
+        match BufReader::with_capacity(1 << 18, stream.take(MAX_REPLY_BYTES))
+            .read_until(b'\n', &mut line)
+        {
             Ok(_) if line.ends_with(b"\n") => Ok(line),
             Ok(_) => sent.and(Err(io::Error::other("it closed the connection"))),
             Err(error) if error.kind() == ErrorKind::WouldBlock => {

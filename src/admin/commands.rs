@@ -4,13 +4,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::Serialize;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 use super::protocol::{self, MAX_REQUEST_BYTES, Member, Request, encode_reply};
-use super::{Report, accept_patiently};
+use super::{Report, accept_patiently, connections};
 use crate::daemon::handle::Handle;
 
 const MAX_CONNECTIONS: usize = 16;
@@ -72,5 +73,19 @@ async fn carry_out(request: Request, handle: &Handle) -> Vec<u8> {
         Request::Upgrade => encode_reply(handle.upgrade().await),
         Request::Drain(member) => encode_reply(set_drained(member, true).await),
         Request::Enable(member) => encode_reply(set_drained(member, false).await),
+        Request::Connections { filter } => {
+            encode_long(connections::list(handle, filter).await).await
+        }
+        Request::Groups { filter, by } => {
+            encode_long(connections::group(handle, filter, by).await).await
+        }
+        Request::Close { filter } => encode_reply(connections::close(handle, filter).await),
     }
+}
+
+/// On another thread, since this one also runs the health checks.
+async fn encode_long(result: impl Serialize + Send + 'static) -> Vec<u8> {
+    let encode = move || encode_reply(Ok::<_, &str>(result));
+    let encoded = tokio::task::spawn_blocking(encode).await;
+    encoded.unwrap_or_else(|error| refusal(&error.to_string()))
 }

@@ -2,6 +2,7 @@
 
 pub mod client;
 mod commands;
+pub mod connections;
 mod http;
 mod metrics;
 mod page;

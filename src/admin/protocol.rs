@@ -5,7 +5,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::connections::GroupBy;
 use crate::daemon::handle::Which;
+use crate::proxy::Filter;
 
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
 
@@ -18,6 +20,9 @@ pub enum Request {
     Upgrade,
     Drain(Member),
     Enable(Member),
+    Connections { filter: Filter },
+    Groups { filter: Filter, by: GroupBy },
+    Close { filter: Filter },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -410,7 +410,7 @@ impl Driver {
     /// Carries on with connections from the old process, under this one's rules.
     async fn adopt(&mut self, arrivals: Vec<upgrade::connections::Arrival>) -> Result<(), Error> {
         let snapshot = self.shared.snapshot.load_full();
-        let connections = upgrade::connections::admit(arrivals, &snapshot, &mut self.controller);
+        let connections = upgrade::connections::admit(arrivals, &self.shared, &mut self.controller);
         self.shared.adopt(connections).await?;
         let closing = snapshot.pools.iter().filter(|p| p.closes_connections());
         self.review(closing.map(|pool| pool.state.id).collect())

@@ -1,6 +1,7 @@
 //! How the control socket and the HTTP endpoints talk to the driver.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,6 +12,8 @@ use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::status::Status;
 use crate::control::{Declined, Phase, Rejection, RequestId};
+use crate::pool::Snapshot;
+use crate::proxy::{self, Filter, Matches, Shared};
 
 /// The `changes` of a reload that found the file running already.
 pub const NO_CHANGES: &str = "none";
@@ -117,6 +120,7 @@ impl<T> Owed<T> {
 #[derive(Clone)]
 pub struct Handle {
     pub(super) requests: mpsc::UnboundedSender<Request>,
+    pub(super) shared: Arc<Shared>,
     pub(super) replies_owed: TaskTracker,
 }
 
@@ -156,6 +160,19 @@ impl Handle {
             reply,
         })
         .await
+    }
+
+    pub async fn connections(&self, filter: Filter) -> Matches {
+        proxy::find_connections(&self.shared, filter, false).await
+    }
+
+    /// Resets the connections that match, and returns them.
+    pub async fn close(&self, filter: Filter) -> Matches {
+        proxy::find_connections(&self.shared, filter, true).await
+    }
+
+    pub fn snapshot(&self) -> Arc<Snapshot> {
+        self.shared.snapshot.load_full()
     }
 
     /// Holds up the process's exit, for a second at most, so that a reply gets written. A server

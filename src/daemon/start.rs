@@ -171,6 +171,7 @@ fn assemble(
         log: EventLog::start(&inputs).map_err(cannot_start)?,
         handle: Handle {
             requests,
+            shared: shared.clone(),
             replies_owed: TaskTracker::new(),
         },
         options,

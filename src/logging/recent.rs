@@ -10,14 +10,20 @@ const KEPT: usize = 50;
 /// These come again for as long as their cause lasts, and would push everything else out.
 const RECURRING: [&str; 3] = ["clients refused", "connect failed", "out of resources"];
 
+/// Events go over HTTP too, so what tells of a client stays in the log.
+const LOG_ONLY: [&str; 3] = ["client", "server_name", "key"];
+
 #[derive(Default)]
 pub(super) struct Recent(Mutex<VecDeque<Event>>);
 
 impl Recent {
-    pub fn offer(&self, event: Event) {
+    pub fn offer(&self, mut event: Event) {
         if event.message == "connection closed" {
             return;
         }
+        event
+            .fields
+            .retain(|(name, _)| !LOG_ONLY.contains(&&**name));
         let mut events = self.lock();
         if RECURRING.contains(&event.message.as_str()) {
             events.retain(|earlier| !same_cause(earlier, &event));

@@ -48,6 +48,8 @@ words! {
         UpstreamDown = "upstream-down",
         /// Its server no longer has the pool's `role`, or another primary has taken over.
         RoleLost = "role-lost",
+        /// By `ringlb close`.
+        Operator = "operator",
         Shutdown = "shutdown",
         Panic = "panic",
     }
@@ -69,6 +71,8 @@ words! {
         NoUpstream = "no-upstream",
         QueueTimeout = "queue-timeout",
         ConnectFailed = "connect-failed",
+        /// By `ringlb close`.
+        Operator = "operator",
     }
 }
 

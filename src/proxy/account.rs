@@ -140,7 +140,7 @@ pub fn closed(shared: &Shared, mut info: ConnectionInfo, reason: Close) {
     let key = snapshot.pool(upstream.pool.id).map(|pool| client.key(pool));
     tracing::info!(
         listener = client.admission.listener().address,
-        client = client.address.map_or("unix".into(), |address| address.to_string()),
+        client = Client::show(client.address),
         pool = &*upstream.pool.name.get(),
         upstream = &*upstream.name.get(),
         key = key.as_ref().map(|key| key.as_str()),
@@ -148,6 +148,7 @@ pub fn closed(shared: &Shared, mut info: ConnectionInfo, reason: Close) {
         bytes_received = info.bytes[1],
         duration = %format_args!("{:.3}s", clock::now().since(client.arrived).as_secs_f64()),
         reason = reason.word(),
+        id = client.id,
         "connection closed"
     );
 }
@@ -160,9 +161,9 @@ pub fn unserved(
     history: History,
     refusal: Refusal,
 ) {
-    refused(client.admission.listener(), refusal);
+    refused(client, refusal);
     let fate = match refusal {
-        Refusal::ClientLeft => Fate::Unknown,
+        Refusal::ClientLeft | Refusal::Operator => Fate::Unknown,
         _ => Fate::Lost,
     };
     let mut details = Details {
@@ -174,10 +175,11 @@ pub fn unserved(
     report_fate(shared, &request.pool.state, client.ip(), &details, fate);
 }
 
-pub fn refused(listener: &ListenerState, refusal: Refusal) {
+pub fn refused(client: &Client, refusal: Refusal) {
+    let listener = client.admission.listener();
     listener.refused.add(refusal, 1);
     if let Some(count) = listener.refusal_reports.hit(refusal, clock::now()) {
-        report_refusals(listener, refusal, count);
+        report_refusals(listener, refusal, count, Some(client));
     }
 }
 
@@ -222,17 +224,28 @@ pub fn report_held_back(shared: &Shared) {
     }
     for frontend in &shared.snapshot.load().frontends {
         for (refusal, count) in frontend.state.refusal_reports.due(now) {
-            report_refusals(&frontend.state, refusal, count);
+            report_refusals(&frontend.state, refusal, count, None);
         }
     }
 }
 
-fn report_refusals(listener: &ListenerState, refusal: Refusal, count: u64) {
-    let (listener, reason) = (&listener.address, refusal.word());
-    match refusal {
-        // Scanners and other balancers' checks do this all day.
-        Refusal::ClientLeft => tracing::debug!(listener, reason, count, "clients refused"),
-        _ => tracing::warn!(listener, reason, count, "clients refused"),
+/// `latest` is named as an example. A count that is logged after its flood has ended has none.
+fn report_refusals(listener: &ListenerState, why: Refusal, count: u64, latest: Option<&Client>) {
+    let (listener, reason) = (&listener.address, why.word());
+    let client = latest.map(|client| Client::show(client.address));
+    let server_name = latest.and_then(|client| Some(client.server_name.as_ref()?.as_str()));
+    // Scanners and other balancers' checks leave all day, and `close` has a line of its own.
+    if matches!(why, Refusal::ClientLeft | Refusal::Operator) {
+        tracing::debug!(listener, reason, count, client, "clients refused");
+    } else {
+        tracing::warn!(
+            listener,
+            reason,
+            count,
+            client,
+            server_name,
+            "clients refused"
+        );
     }
 }
 

@@ -29,13 +29,13 @@ const LONGEST_DELIVERY: Duration = Duration::from_secs(10);
 /// the request has been dealt with.
 pub async fn forward(
     worker: &Worker,
-    client: ClientHandle,
+    client: &ClientHandle,
     socket: ResetOnDrop<AsyncFd<Socket>>,
     preamble: Preamble,
 ) {
-    let upstreams = upstreams_of(worker, &client).await;
+    let upstreams = upstreams_of(worker, client).await;
     if upstreams.is_empty() {
-        account::refused(client.get().admission.listener(), Refusal::NoRoute);
+        account::refused(&client.get(), Refusal::NoRoute);
     }
     let snapshot = worker.shared.snapshot.load_full();
     // A pool that has left the file has its connections still, but no settings of its own.
@@ -50,7 +50,7 @@ pub async fn forward(
             postgres_tls: false,
             retry_until: None,
         };
-        Some(deliver(&client, socket.get_ref(), request, endpoint))
+        Some(deliver(client, socket.get_ref(), request, endpoint))
     });
     join_all(deliveries).await;
     drop(socket.into_inner());

@@ -12,6 +12,8 @@ use crate::ring::Key;
 
 /// Who is on the other end, for as long as the connection lasts.
 pub struct Client {
+    /// What an operator calls it.
+    pub id: u64,
     pub admission: Admission,
     /// From a trusted PROXY header if there was one. `None` on a Unix socket.
     pub address: Option<SocketAddr>,
@@ -23,6 +25,11 @@ impl Client {
     /// Clients of a Unix socket are on this machine.
     pub fn ip_of(address: Option<SocketAddr>) -> IpAddr {
         address.map_or(Ipv4Addr::LOCALHOST.into(), |address| address.ip())
+    }
+
+    /// An address as logs and listings show it.
+    pub fn show(address: Option<SocketAddr>) -> String {
+        address.map_or("unix".into(), |address| address.to_string())
     }
 
     pub fn ip(&self) -> IpAddr {

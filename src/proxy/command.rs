@@ -7,6 +7,8 @@ use socket2::Socket;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::DetachedConnection;
+use super::filter::Filter;
+use super::listed::Listed;
 use crate::pool::{AddressState, ListenerId, Moment, PoolId};
 
 pub enum Command {
@@ -30,6 +32,8 @@ pub enum Command {
     Adopt(Vec<DetachedConnection>),
     /// Finds a client's upstreams, for another worker.
     LookUp(Lookup),
+    /// Lists connections for an operator, and may close them. Later commands do not wait for it.
+    List(Listing),
     /// Resets every connection and ends the thread.
     Stop,
     /// Shows that the worker is alive.
@@ -42,6 +46,22 @@ pub struct Lookup {
     pub client: IpAddr,
     /// Gets each with its pool, and is dropped after the last.
     pub answers: mpsc::UnboundedSender<(PoolId, Arc<AddressState>)>,
+}
+
+#[derive(Clone)]
+pub struct Listing {
+    /// Its ids are sorted.
+    pub filter: Arc<Filter>,
+    /// Of the latest connection when the operator asked.
+    pub last_id: u64,
+    pub close: bool,
+    pub answers: mpsc::UnboundedSender<Found>,
+}
+
+pub enum Found {
+    Connections(Vec<Listed>),
+    /// The worker has looked at every connection.
+    All,
 }
 
 /// A command on its way to a worker.

@@ -38,6 +38,7 @@ pub async fn next_upstream(
     history: &mut History,
 ) -> Result<Upstream, NoUpstream> {
     loop {
+        pending.note_place(None);
         let lease = match pick::next(worker, pending, &history.tried).await {
             Picked::Target(lease) => lease,
             Picked::Refused(refusal) => return Err(NoUpstream::Refused(refusal)),
@@ -46,6 +47,7 @@ pub async fn next_upstream(
         if has_other_primary(worker, &pending.request.pool) {
             continue;
         }
+        pending.note_place(Some(lease.upstream().id));
         match dial::dial(worker, pending, &lease, history).await {
             Some(link) => {
                 return Ok(Upstream {

@@ -3,6 +3,7 @@
 //! The connection to the former upstream is kept until another takes its place. If none does, the
 //! relay is put together again, and ends as it would have without a retry.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +15,7 @@ use super::{account, drive, rebalance, route};
 
 use super::first_byte::{Details, FirstByteWait, Phase, RetrySettings, Sent};
 use super::history::{Blame, History};
-use super::pending::PendingClient;
+use super::pending::{PendingClient, Place};
 use super::relay::Relay;
 use super::retry::{self, Cause, Remains};
 use super::table::ConnectionKey;
@@ -32,10 +33,13 @@ const SHORT_TRIAL: Duration = Duration::from_millis(500);
 /// Returns where the connection is afterwards, if it is still in the table.
 pub async fn run(worker: &Worker, key: ConnectionKey, cause: Cause) -> Option<ConnectionKey> {
     let mut failover = Failover::begin(worker, worker.table.remove(key)?, cause)?;
-    match failover.search().await {
+    let signal = failover.pending.client.close_signal();
+    let outcome = signal.unless_closed(pin!(failover.search())).await;
+    match outcome.unwrap_or(Outcome::Closed) {
         Outcome::Switch(upstream) => failover.switch(upstream),
         Outcome::GiveUp => failover.give_up(),
         Outcome::ClientLeft => failover.close(Close::ClientReset),
+        Outcome::Closed => failover.close(Close::Operator),
         // The next process finds the upstream as this one did, and searches again.
         Outcome::HandOver => {
             let (relay, info) = failover.restore();
@@ -53,6 +57,8 @@ enum Outcome {
     Switch(Upstream),
     GiveUp,
     ClientLeft,
+    /// By an operator.
+    Closed,
     HandOver,
 }
 
@@ -124,6 +130,11 @@ impl<'a> Failover<'a> {
         };
         pending.client.mark_admitted();
         let in_use = matches!(cause.upstream, Remains::HalfClosed | Remains::Open);
+        *pending.client.place() = Place {
+            failing_over: true,
+            leaving: in_use.then_some(info.lease.upstream().id),
+            ..Place::default()
+        };
         let former = Former {
             link: Connected { socket, unsent },
             upstream: info.lease.upstream().clone(),

@@ -79,6 +79,7 @@ async fn wait(
         let published = worker.shared.published.notified();
         let routed = route::latest(worker, pending)?;
         pending.request.pool = routed.pool;
+        pending.note_place(None);
         let mut outcome = match routed.is_in_effect {
             true => pick(pending, tried),
             false => Pick::Undecided,

@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Poll;
@@ -11,7 +11,7 @@ use socket2::Socket;
 use tokio::io::unix::AsyncFd;
 
 use super::client::{Client, Request, RoutedClient};
-use super::connect::{self, NoUpstream};
+use super::connect::{self, NoUpstream, Upstream};
 use super::connection::{ConnectionInfo, DetachedConnection};
 use super::history::History;
 use super::peek::{Preamble, Reader};
@@ -34,24 +34,34 @@ pub fn begin(
     socket: Socket,
     peer: Option<SocketAddr>,
 ) {
-    let (this, listener) = (worker.clone(), admission.listener().clone());
     let client = worker.pending.insert(Client {
+        id: worker.shared.next_id(),
         admission,
         address: peer,
         server_name: None,
         arrived: clock::now(),
     });
-    let socket = ResetOnDrop::new(socket);
+    let (this, socket) = (worker.clone(), ResetOnDrop::new(socket));
     let set_up = async move {
         fault::inject("setup");
-        match admit_and_peek(&this, snapshot, client, socket).await {
-            Ok(Some(pending)) => pick_and_dial(&this, pending).await,
-            Ok(None) => None,
+        let signal = client.close_signal();
+        let peeked = {
+            let steps = pin!(admit_and_peek(&this, snapshot, &client, socket));
+            signal.unless_closed(steps).await
+        };
+        let (socket, request) = match peeked.unwrap_or(Err(Refusal::Operator)) {
+            Ok(routed) => routed?,
             Err(refusal) => {
-                account::refused(&listener, refusal);
-                None
+                account::refused(&client.get(), refusal);
+                return None;
             }
-        }
+        };
+        let pending = PendingClient {
+            client,
+            socket,
+            request,
+        };
+        pick_and_dial(&this, pending).await
     };
     spawn(worker, Box::pin(set_up));
 }
@@ -123,15 +133,15 @@ fn watch(
 async fn admit_and_peek(
     worker: &Worker,
     mut snapshot: Arc<Snapshot>,
-    client: ClientHandle,
+    client: &ClientHandle,
     socket: ResetOnDrop<Socket>,
-) -> Result<Option<PendingClient>, Refusal> {
+) -> Result<Option<(ResetOnDrop<AsyncFd<Socket>>, Request)>, Refusal> {
     let id = client.get().admission.listener().id;
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
     let mut preamble = Preamble::default();
     if !frontend.trusts(client.get().ip()) {
         preamble.past_proxy_header = true;
-        admit::admit(worker, frontend, &client)?;
+        admit::admit(worker, frontend, client)?;
     }
     preamble.read_arrived(worker, &socket)?;
     let socket = watch(worker, socket)?;
@@ -140,7 +150,7 @@ async fn admit_and_peek(
         let reader = Reader::new(worker, &frontend.state, &socket, &mut preamble);
         match within(
             frontend.hello_timeout,
-            read_preamble(worker, frontend, &client, reader),
+            read_preamble(worker, frontend, client, reader),
         )
         .await
         {
@@ -165,11 +175,11 @@ async fn admit_and_peek(
         preamble.server_name.as_deref(),
         &preamble.protocols,
     );
+    client.get().server_name = preamble.server_name;
     let (Route::Now(pool) | Route::Later(pool)) = route.ok_or(match preamble.hung_up {
         true => Refusal::ClientLeft,
         false => Refusal::NoRoute,
     })?;
-    client.get().server_name = preamble.server_name;
     let request = Request {
         pool: pool.clone(),
         just_routed: matches!(route, Some(Route::Now(_))),
@@ -178,11 +188,7 @@ async fn admit_and_peek(
         postgres_tls: preamble.postgres_tls,
         retry_until: None,
     };
-    Ok(Some(PendingClient {
-        client,
-        socket,
-        request,
-    }))
+    Ok(Some((socket, request)))
 }
 
 async fn read_preamble(
@@ -211,32 +217,40 @@ async fn read_preamble(
 
 /// Tries upstreams until one connects, and then puts the connection in the worker's table.
 async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<ConnectionKey> {
-    let mut history = History::default();
-    let refusal = loop {
-        let refusal = match connect::next_upstream(worker, &mut pending, &mut history).await {
-            Ok(upstream) => return connect::start_relay(worker, pending, upstream, history),
-            Err(NoUpstream::Refused(refusal)) => refusal,
-            Err(NoUpstream::HandOver) => {
-                worker.hand_over(DetachedConnection::Waiting(Box::new(pending.detach())));
-                return None;
-            }
-        };
-        let Some(pause) = connect::next_round(&mut pending.request, &mut history, refusal) else {
-            break refusal;
-        };
-        if within(Some(pause), stream::abandoned(&pending.socket))
-            .await
-            .is_some()
-        {
-            break Refusal::ClientLeft;
-        }
+    let (mut history, signal) = (History::default(), pending.client.close_signal());
+    let found = {
+        let steps = pin!(find_upstream(worker, &mut pending, &mut history));
+        signal.unless_closed(steps).await
     };
-    account::unserved(
-        &worker.shared,
-        &pending.client.get(),
-        pending.request,
-        history,
-        refusal,
-    );
+    match found.unwrap_or(Err(NoUpstream::Refused(Refusal::Operator))) {
+        Ok(upstream) => return connect::start_relay(worker, pending, upstream, history),
+        Err(NoUpstream::HandOver) => {
+            worker.hand_over(DetachedConnection::Waiting(Box::new(pending.detach())));
+        }
+        Err(NoUpstream::Refused(refusal)) => {
+            let client = pending.client.get();
+            account::unserved(&worker.shared, &client, pending.request, history, refusal);
+        }
+    }
     None
+}
+
+/// Goes through the pool again for as long as `retry_for` allows.
+async fn find_upstream(
+    worker: &Worker,
+    pending: &mut PendingClient,
+    history: &mut History,
+) -> Result<Upstream, NoUpstream> {
+    loop {
+        let refusal = match connect::next_upstream(worker, pending, history).await {
+            Err(NoUpstream::Refused(refusal)) => refusal,
+            outcome => return outcome,
+        };
+        let pause = connect::next_round(&mut pending.request, history, refusal);
+        let pause = pause.ok_or(NoUpstream::Refused(refusal))?;
+        let left = within(Some(pause), stream::abandoned(&pending.socket));
+        if left.await.is_some() {
+            return Err(NoUpstream::Refused(Refusal::ClientLeft));
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -20,6 +21,8 @@ pub struct Shared {
     pub gate: Arc<Gate>,
     pub budget: Budget,
     pub panics: AtomicU64,
+    /// The id of the latest connection. An upgrade hands it on.
+    pub last_id: AtomicU64,
     pub(super) shortages: Throttles<Shortage>,
     /// Wakes the clients that wait for the next snapshot.
     pub(super) published: Notify,
@@ -45,6 +48,7 @@ impl Shared {
             gate: Arc::default(),
             budget,
             panics: AtomicU64::new(0),
+            last_id: AtomicU64::new(0),
             shortages: Throttles::default(),
             published: Notify::new(),
             rerouted: Notify::new(),
@@ -73,6 +77,10 @@ impl Shared {
     /// Tells the controller, which decides what it means for the address's health.
     pub(super) fn report_failure(&self, address: &AddressState, failure: ClientFailure) {
         let _ = self.failures.send((address.id, failure));
+    }
+
+    pub fn next_id(&self) -> u64 {
+        self.last_id.fetch_add(1, Relaxed) + 1
     }
 
     pub fn workers(&self) -> usize {

@@ -15,7 +15,7 @@ use super::command::{Command, Message};
 use super::connection::DetachedConnection;
 use super::shared::{Failures, Shared};
 use super::worker::Worker;
-use super::{accept, admit, dead_peers, drive, fault, rebalance, setup, timer};
+use super::{accept, admit, dead_peers, drive, fault, listing, rebalance, setup, timer};
 use crate::net::files::Budget;
 use crate::net::raw;
 use crate::pool::{Close, ListenerId};
@@ -141,6 +141,9 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
             }
         }
         Command::LookUp(lookup) => worker.lookups.add(lookup),
+        Command::List(asked) => {
+            _ = (tasks.running).spawn_local(listing::run(worker.clone(), asked))
+        }
         Command::Stop => worker.close_where(Close::Shutdown, |_| true),
         Command::Ping => fault::inject("worker"),
     }

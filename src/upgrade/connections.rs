@@ -15,7 +15,7 @@ use crate::net::stream::{self, ResetOnDrop};
 use crate::pool::{Admission, Detour, Moment, Refusal, Snapshot};
 use crate::proxy::{
     Client, ConnectionInfo, DetachedConnection, DetachedRelay, DetachedSide, FirstByteWait,
-    Request, RoutedClient,
+    Request, RoutedClient, Shared,
 };
 use crate::ring::Key;
 
@@ -106,6 +106,7 @@ fn record(connection: &DetachedConnection, snapshot: &Snapshot) -> ConnectionRec
         }
     };
     ConnectionRecord {
+        id: Some(client.id),
         listener: client.admission.listener().address.clone(),
         client: client.address,
         server_name: client
@@ -167,9 +168,10 @@ pub(super) fn unpack(frame: Frame) -> io::Result<Vec<Arrival>> {
 /// the file runs to its end all the same. A client that waits is routed by this process's file.
 pub fn admit(
     arrivals: Vec<Arrival>,
-    snapshot: &Snapshot,
+    shared: &Shared,
     controller: &mut Controller,
 ) -> Vec<DetachedConnection> {
+    let snapshot = shared.snapshot.load_full();
     let frontends: HashMap<&str, _> = snapshot
         .frontends
         .iter()
@@ -185,6 +187,7 @@ pub fn admit(
         let limited =
             frontend.is_some_and(|frontend| frontend.max_connections_per_client.is_some());
         let client = Client {
+            id: record.id.unwrap_or_else(|| shared.next_id()),
             admission: Admission::force(listener, limited.then(|| Client::ip_of(record.client))),
             address: record.client,
             // The name has lost its last dot already, and must not lose another.

@@ -90,6 +90,9 @@ pub enum Role {
 
 #[derive(Serialize, Deserialize)]
 pub struct ConnectionRecord {
+    /// Without one, it is given the next.
+    #[serde(default)]
+    pub id: Option<u64>,
     /// The listener's address, as bound.
     pub listener: String,
     pub client: Option<SocketAddr>,

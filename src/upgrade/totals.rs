@@ -58,6 +58,7 @@ pub fn add(shared: &Shared, totals: &Totals, already: &Totals) {
 
 fn each_counter(shared: &Shared, mut visit: impl FnMut(&[&str], &AtomicU64)) {
     visit(&["process", "panics"], &shared.panics);
+    visit(&["process", "connection_ids"], &shared.last_id);
     visit(&DROPPED_LINES, &EARLIER_DROPPED_LINES);
     let snapshot = shared.snapshot.load_full();
     for listener in snapshot.frontends.iter().map(|frontend| &frontend.state) {

@@ -1,6 +1,8 @@
 //! Commands that talk to the running balancer.
 
+mod connections;
 mod drain;
+mod duration;
 mod overview;
 mod status;
 pub(super) mod text;
@@ -24,6 +26,12 @@ pub enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// List open connections, or find who is busiest
+    #[command(after_help = connections::EXAMPLES)]
+    Connections(connections::Listing),
+    /// Reset the connections that match every filter given
+    #[command(after_help = connections::CLOSE_EXAMPLES)]
+    Close(connections::Filters),
     /// Reload the config file now, and exit with the outcome
     Reload,
     /// Stop new connections to an upstream
@@ -64,10 +72,15 @@ impl From<client::Error> for Failure {
 
 impl Command {
     pub(super) fn run(self, global: &Global) -> Result<(), Failure> {
+        if let Self::Close(filters) = &self {
+            filters.require_one()?;
+        }
         let client = Client::connect(&global.config_path(), global.socket.as_deref())?;
         match self {
             Self::Status { watch: false, json } => status::show(&client, json),
             Self::Status { watch: true, json } => status::watch(&client, json),
+            Self::Connections(listing) => connections::list(&client, listing),
+            Self::Close(filters) => connections::close(&client, filters),
             Self::Reload => reload(&client),
             Self::Drain { target, wait } => drain::drain(&client, target.into(), wait),
             Self::Enable(target) => drain::enable(&client, target.into()),

@@ -4,6 +4,7 @@ mod access;
 mod activation;
 mod browser;
 mod commands;
+mod connections;
 mod container;
 mod control_socket;
 mod drain;
