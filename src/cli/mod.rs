@@ -1,5 +1,6 @@
 //! The commands.
 
+mod examples;
 mod live;
 mod placement;
 mod run;
@@ -9,7 +10,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 use tracing::Level;
 
 use crate::logging::{print_to_stderr, printable, stderr_is_journal};
@@ -43,6 +44,20 @@ impl Global {
             None if local.symlink_metadata().is_err() && system.exists() => system.into(),
             None => local.into(),
         }
+    }
+
+    /// Tells a newcomer, who has no file and has named none, where to begin.
+    fn existing_config_path(&self) -> Result<PathBuf, Failure> {
+        let path = self.config_path();
+        if self.config.is_some() || path != Path::new("lb.toml") || path.symlink_metadata().is_ok()
+        {
+            return Ok(path);
+        }
+        let text = "there is no config file: ./lb.toml does not exist, nor /etc/ringlb/lb.toml
+  ringlb demo       writes an lb.toml here, and balances built-in backends
+  ringlb -c PATH    uses a file of your own
+  ringlb --help     lists the commands";
+        Err(Failure::Message(text.into()))
     }
 }
 
@@ -78,9 +93,16 @@ fn warn(text: &str) {
     print_to_stderr(Level::WARN, &format!("warning: {}", printable(text)));
 }
 
+/// The commands and their flags, with examples.
+fn definition() -> clap::Command {
+    examples::add_to(Cli::command())
+}
+
 /// Runs the command that the process's arguments name.
 pub fn main() -> ExitCode {
-    let Cli { global, command } = Cli::try_parse().unwrap_or_else(|error| {
+    let matches = definition().try_get_matches();
+    let parsed = matches.and_then(|matches| Cli::from_arg_matches(&matches));
+    let Cli { global, command } = parsed.unwrap_or_else(|error| {
         if error.use_stderr() && stderr_is_journal() {
             print_to_stderr(Level::ERROR, &error.to_string());
             std::process::exit(error.exit_code());

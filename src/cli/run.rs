@@ -7,7 +7,7 @@ use crate::admin;
 use crate::daemon::{self, AdminServers, DemoHook, Error, Options};
 
 pub fn run(global: &Global) -> Result<(), Failure> {
-    balance(global.config_path(), global.socket.clone(), None)
+    balance(global.existing_config_path()?, global.socket.clone(), None)
 }
 
 /// Runs the balancer until it is told to stop.

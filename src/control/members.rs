@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use super::answer::Found;
 use super::lookups::{Answer, Lookups};
+use super::probe;
 use crate::config::{self, Endpoint, MAX_UPSTREAMS, Query, Target, Upstream};
 use crate::pool::Tier;
 use crate::ring::{Node, Weight};
@@ -175,6 +176,17 @@ impl Listed {
             member.weight = Weight::from_thousandths(scaled).min(Weight::whole(u16::MAX));
         }
         member
+    }
+
+    /// What to check at one of its endpoints.
+    pub fn target(&self, pool: &str, endpoint: &Endpoint) -> probe::Target {
+        probe::Target {
+            pool: pool.into(),
+            upstream: self.name.clone(),
+            endpoint: endpoint.clone(),
+            host: self.host.clone(),
+            health_port: self.health_port,
+        }
     }
 
     pub fn endpoints(&self) -> &[Endpoint] {

@@ -25,6 +25,7 @@ mod reloads;
 #[cfg(test)]
 mod simulation;
 mod standing;
+mod survey;
 mod version;
 
 pub use answer::{LookupFailure, Resolution, ResolvedHost, Srv};
@@ -36,4 +37,6 @@ pub use event::{
 pub use handover::State;
 pub use lifecycle::Phase;
 pub use lookups::{Lookup, LookupId};
+pub use members::{Listed, Location};
 pub use probe::{Probe, ProbeId, ProbeKind, ServiceTest, Target, Verdict};
+pub use survey::Survey;

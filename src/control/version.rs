@@ -61,13 +61,7 @@ impl PoolVersion {
         }
         let upstream = |(listed, state): (Listed, Arc<UpstreamState>)| {
             let address = |endpoint: &config::Endpoint| {
-                let target = Target {
-                    pool: settings.config.name.clone(),
-                    upstream: listed.name.clone(),
-                    endpoint: endpoint.clone(),
-                    host: listed.host.clone(),
-                    health_port: listed.health_port,
-                };
+                let target = listed.target(&settings.config.name, endpoint);
                 let is_same = |id: &&AddressId| {
                     let old = &checks[**id];
                     is_same_server(&old.target, &target) && old.check.answers_for(&settings.check)

@@ -217,6 +217,10 @@ impl Driver {
                 tokio::task::spawn_blocking(whole);
                 return Ok(());
             }
+            Request::Totals(reply) => {
+                let _ = reply.send(Ok(report::totals(&self.shared)));
+                return Ok(());
+            }
             Request::Which(which, reply) => {
                 let snapshot = self.shared.snapshot.load_full();
                 let place = move || reply.send(report::place(&snapshot, &which)).is_ok();
@@ -373,6 +377,7 @@ impl Driver {
         match prepared {
             Ok(prepared) => {
                 self.listeners.replace(prepared.bound, &self.log).await?;
+                self.handle.http_access.store(prepared.http_access);
                 logging::apply(&prepared.load.config.log);
                 self.feed(Event::Loaded(Ok(prepared.load), request));
                 self.probes

@@ -5,12 +5,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::status::Status;
+use super::http_access::HttpAccess;
+use super::status::{Status, Totals};
 use crate::control::{Declined, Phase, Rejection, RequestId};
 use crate::pool::Snapshot;
 use crate::proxy::{self, Filter, Matches, Shared};
@@ -66,6 +68,7 @@ pub(super) type Reply<T> = oneshot::Sender<Result<T, Declined>>;
 pub(super) enum Request {
     Phase(Reply<Phase>),
     Status(Reply<Status>),
+    Totals(Reply<Totals>),
     Which(Which, Reply<Placements>),
     Reload(Reply<Reloaded>),
     Upgrade(Reply<Upgraded>),
@@ -122,6 +125,7 @@ pub struct Handle {
     pub(super) requests: mpsc::UnboundedSender<Request>,
     pub(super) shared: Arc<Shared>,
     pub(super) replies_owed: TaskTracker,
+    pub(super) http_access: Arc<ArcSwap<HttpAccess>>,
 }
 
 impl Handle {
@@ -132,6 +136,16 @@ impl Handle {
 
     pub async fn status(&self) -> Result<Status, Declined> {
         self.ask(Request::Status).await
+    }
+
+    /// Much cheaper than a status.
+    pub async fn totals(&self) -> Result<Totals, Declined> {
+        self.ask(Request::Totals).await
+    }
+
+    /// That of the latest file that was accepted.
+    pub fn http_access(&self) -> Arc<HttpAccess> {
+        self.http_access.load_full()
     }
 
     pub async fn which(&self, which: Which) -> Result<Placements, Declined> {

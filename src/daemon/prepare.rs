@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use socket2::Domain;
 
+use super::http_access::HttpAccess;
 use super::options::Options;
 use super::sockets::{Bound, Sockets};
 use crate::config::{self, Config, Diagnostic, Endpoint, Source, Target, Upstream};
@@ -22,6 +23,7 @@ pub struct Prepared {
     /// One for each pool.
     pub checkers: Vec<Checker>,
     pub own: OwnAddresses,
+    pub http_access: Arc<HttpAccess>,
 }
 
 impl Prepared {
@@ -59,6 +61,7 @@ impl Prepared {
         let refuse = |unusable| refuse(content, path, unusable);
         let checkers: Result<_, _> = config.pools.iter().map(checker).collect();
         let checkers = checkers.map_err(refuse)?;
+        let http_access = Arc::new(HttpAccess::new(&config.admin).map_err(refuse)?);
         let bound = sockets.plan(&config).map_err(refuse)?;
         let traffic = bound.iter().filter(|b| b.label.role == Role::Traffic);
         let load = Load {
@@ -71,6 +74,7 @@ impl Prepared {
             bound,
             checkers,
             own,
+            http_access,
         })
     }
 }

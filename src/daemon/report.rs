@@ -8,13 +8,14 @@ use tokio::time::Instant;
 
 use super::floods::some_of;
 use super::handle::{Placements, Which};
-use super::status::{self, HealthStatus, Status};
-use crate::config::ClientPrefix;
+use super::problems;
+use super::status::{self, HealthStatus, Outage, OutageClients, Status, Totals};
+use crate::config::{ClientPrefix, WhenAllDown};
 use crate::control::{Controller, Declined, Phase};
 use crate::net::clock;
 use crate::pool::{
-    Address, ConnectTimes, Frontend, Health, InUse, Member, Pool, PoolSpec, Server, Snapshot,
-    UpstreamCount,
+    Address, ConnectTimes, Frontend, Health, InUse, Member, Pool, PoolSpec, Refusal, Server,
+    Snapshot, UpstreamCount,
 };
 use crate::proxy::Shared;
 use crate::ring::Key;
@@ -80,6 +81,37 @@ pub fn complete(mut status: Status, snapshot: &Snapshot) -> Status {
     let pools = snapshot.pools_by_name().into_iter();
     status.pools = pools.map(|pool| pool_status(pool)).collect();
     status
+}
+
+pub fn totals(shared: &Shared) -> Totals {
+    const UNSERVED: [Refusal; 3] = [
+        Refusal::NoUpstream,
+        Refusal::QueueTimeout,
+        Refusal::ConnectFailed,
+    ];
+    let snapshot = shared.snapshot.load();
+    let mut totals = Totals {
+        time: clock::unix_seconds(),
+        connections_open: shared.gate.open() as u64,
+        ..Totals::default()
+    };
+    for listener in snapshot.frontends.iter().map(|frontend| &frontend.state) {
+        totals.connections_total += listener.accepted.load(Relaxed);
+        totals.unserved_total += UNSERVED
+            .map(|why| listener.refused.get(why))
+            .iter()
+            .sum::<u64>();
+    }
+    for pool in &snapshot.pools {
+        totals.pools_down += u64::from(pool.down_since.is_some());
+        for member in &pool.members {
+            let count = |what| member.state.counts.get(what);
+            totals.bytes_total +=
+                count(UpstreamCount::BytesSent) + count(UpstreamCount::BytesReceived);
+            totals.upstreams_down += u64::from(member.is_enabled() && member.health.is_down());
+        }
+    }
+    totals
 }
 
 /// One line, for the service manager.
@@ -183,7 +215,7 @@ fn pool_status(pool: &Pool) -> status::PoolStatus {
     let (state, times) = (&pool.state, &pool.state.connect_times);
     let seconds = |micros: u64| micros as f64 / 1e6;
     let members = pool.members.iter().zip(pool.shares());
-    status::PoolStatus {
+    let mut status = status::PoolStatus {
         name: pool.name.to_string(),
         balance: pool.policy.balance.name().into(),
         layout: pool.policy.layout.name().into(),
@@ -191,6 +223,8 @@ fn pool_status(pool: &Pool) -> status::PoolStatus {
         role: pool.role.map(|role| role.name().into()),
         in_use: pool.member_in_use().map(|member| member.name.to_string()),
         primaries: pool.primaries().map(|m| m.name.to_string()).collect(),
+        outage: outage(pool),
+        problems: Vec::new(),
         connections_open: state.gate.open() as u64,
         queued: state.gate.waiting() as u64,
         retries: state.retries.load(Relaxed),
@@ -209,7 +243,25 @@ fn pool_status(pool: &Pool) -> status::PoolStatus {
         upstreams: members
             .map(|(member, &share)| upstream_status(pool, member, share))
             .collect(),
-    }
+    };
+    status.problems = problems::of_pool(&status);
+    status
+}
+
+fn outage(pool: &Pool) -> Option<Outage> {
+    let any = |holds: fn(&Member) -> bool| pool.members.iter().any(holds);
+    let clients = match pool.policy.when_all_down {
+        _ if any(Member::is_serving) => return None,
+        _ if pool.discovery.is_some() || any(Member::is_awaited) => OutageClients::Waiting,
+        WhenAllDown::Try if any(Member::is_last_resort) => OutageClients::Tried,
+        _ => OutageClients::Refused,
+    };
+    let age = |since| clock::now().since(since).as_secs_f64();
+    Some(Outage {
+        since_seconds: pool.down_since.map(age),
+        clients,
+        retry_for_seconds: pool.policy.retry_for.map(|span| span.as_secs_f64()),
+    })
 }
 
 fn upstream_status(pool: &Pool, member: &Member, share: f64) -> status::UpstreamStatus {

@@ -2,6 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::signal::unix::{SignalKind, signal};
@@ -173,6 +174,7 @@ fn assemble(
             requests,
             shared: shared.clone(),
             replies_owed: TaskTracker::new(),
+            http_access: Arc::new(prepared.http_access.into()),
         },
         options,
         controller,

@@ -69,6 +69,13 @@ pub struct PoolStatus {
     /// Under `role = "primary"`, the upstreams that answer as one. More than one is a fault.
     #[serde(default)]
     pub primaries: Vec<String>,
+    /// Set while no upstream is up and in service.
+    #[serde(default)]
+    pub outage: Option<Outage>,
+    /// What is wrong, worst first. A command works these out anew, since an older balancer sends
+    /// none, and a newer one may send other kinds.
+    #[serde(skip_deserializing)]
+    pub problems: Vec<Problem>,
     /// Includes connections to upstreams that have since been removed.
     pub connections_open: u64,
     /// Clients that wait for a place.
@@ -88,11 +95,76 @@ pub struct PoolStatus {
 }
 
 impl PoolStatus {
+    pub fn is_serving(&self) -> bool {
+        self.upstreams.iter().any(UpstreamStatus::is_serving)
+    }
+
     /// Whether `layout` means anything.
     pub fn hashes(&self) -> bool {
         let mut all = Balance::ALL.iter();
         all.any(|balance| balance.hashes() && balance.name() == self.balance)
     }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Outage {
+    /// `None` while the first checks are under way.
+    pub since_seconds: Option<f64>,
+    pub clients: OutageClients,
+    /// The pool's `retry_for`.
+    pub retry_for_seconds: Option<f64>,
+}
+
+/// What a new client gets during an outage.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum OutageClients {
+    /// For a first check or look-up.
+    Waiting,
+    /// On the upstreams that are down.
+    Tried,
+    Refused,
+}
+
+/// The sentences are for people, and may change.
+#[derive(Clone, Debug, Serialize)]
+pub struct Problem {
+    pub kind: ProblemKind,
+    pub since_seconds: Option<f64>,
+    pub summary: String,
+    /// What it means for clients.
+    pub effect: Option<String>,
+}
+
+/// The worst first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum ProblemKind {
+    Outage,
+    Split,
+    Down,
+    Full,
+    /// One address is down, of an upstream that is up.
+    Address,
+    Drained,
+    Pending,
+}
+
+/// Sums over all listeners and pools. Those that have left the file no longer count.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Totals {
+    /// Unix time.
+    pub time: f64,
+    pub connections_open: u64,
+    pub connections_total: u64,
+    /// Clients that were refused because no upstream could take them.
+    pub unserved_total: u64,
+    /// In both directions.
+    pub bytes_total: u64,
+    /// Those that are drained or have weight 0 are left out.
+    pub upstreams_down: u64,
+    /// Pools with no upstream up and in service.
+    pub pools_down: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -150,6 +222,10 @@ impl UpstreamStatus {
     /// Whether the operator wants it to take new connections, whatever its health.
     pub fn is_enabled(&self) -> bool {
         !self.drained && self.weight > 0.0
+    }
+
+    pub fn is_serving(&self) -> bool {
+        self.is_enabled() && self.health == HealthStatus::Up
     }
 }
 

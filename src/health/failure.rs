@@ -1,7 +1,6 @@
 //! Why a probe did not pass, or could not be set up.
 
 use std::io;
-use std::path::Path;
 use std::time::Duration;
 
 use tokio::time::{Instant, timeout_at};
@@ -15,17 +14,6 @@ pub struct SetupError {
     /// The key at fault within the pool, such as `health.ca_file`.
     pub setting: &'static str,
     pub reason: String,
-}
-
-/// Reads a file that a check names, of at most `limit` bytes.
-pub fn read_file(path: &Path, limit: usize) -> Result<Vec<u8>, String> {
-    let describe = |error| outbound::describe(&error);
-    match path.metadata().map_err(describe)? {
-        // Opening a FIFO would block, and a device may never end.
-        file if !file.is_file() => Err("not a regular file".to_owned()),
-        file if file.len() > limit as u64 => Err(format!("it is larger than {} KiB", limit / 1024)),
-        _ => std::fs::read(path).map_err(describe),
-    }
 }
 
 /// It displays as the reason for the log.

@@ -7,4 +7,5 @@ pub mod outbound;
 pub mod own;
 pub mod pipe;
 pub mod raw;
+pub mod small_file;
 pub mod stream;

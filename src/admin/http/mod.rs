@@ -1,5 +1,8 @@
-//! Read-only HTTP. This file serves a connection, `room` bounds their number, and `routes` answers.
+//! Read-only HTTP. This file serves a connection, `room` bounds their number, `access` turns
+//! strangers away, and `routes` answers.
 
+mod access;
+mod history;
 mod room;
 mod routes;
 
@@ -14,10 +17,12 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::io::AsyncReadExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::time::{Instant, timeout, timeout_at};
+use tokio_util::task::AbortOnDropHandle;
 
 use super::accept_patiently;
 use crate::daemon::handle::Handle;
 use crate::wire::proxy::{self, Parsed};
+use history::History;
 use room::{Room, Visit};
 use routes::Routes;
 
@@ -27,7 +32,9 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Accepts until it is dropped. Requests under way go on.
 pub async fn serve_http(listener: TcpListener, handle: Handle) {
-    let routes = Arc::new(Routes::new(handle.clone()));
+    let history = Arc::new(History::default());
+    let routes = Arc::new(Routes::new(handle.clone(), history.clone()));
+    let _sampler = AbortOnDropHandle::new(tokio::spawn(history.record(handle.clone())));
     let mut room = Room::default();
     let _may_still_accept = handle.delay_exit();
     loop {
@@ -52,7 +59,7 @@ async fn answer_one(mut stream: TcpStream, routes: &Routes, visit: &Visit) -> io
     let service = service_fn(|request: hyper::Request<_>| async move {
         visit.note_request();
         let (head, _body) = request.into_parts();
-        Ok::<_, Infallible>(routes.answer(&head.method, &head.uri).await)
+        Ok::<_, Infallible>(routes.answer(&head).await)
     });
     http1::Builder::new()
         .timer(TokioTimer::new())

@@ -6,12 +6,16 @@ use std::time::Duration;
 use http_body_util::Full;
 use hyper::body::Bytes;
 use hyper::header::{self, HeaderValue};
-use hyper::{Method, StatusCode, Uri};
+use hyper::http::request::Parts;
+use hyper::{Method, StatusCode};
 use serde_json::json;
 use tokio::sync::Mutex;
 
+use super::access::{self, Denial};
+use super::history::History;
 use crate::admin::{Report, metrics, page, protocol};
 use crate::daemon::handle::{Handle, Which};
+use crate::daemon::key_warning::key_warning;
 use crate::daemon::status::Phase;
 
 type Response = hyper::Response<Full<Bytes>>;
@@ -30,19 +34,27 @@ const ORDER_DEPTH: usize = 16;
 
 pub struct Routes {
     handle: Handle,
+    history: Arc<History>,
     /// Costly answers are made one at a time, so that a flood of requests takes one thread at
     /// most, and one place in the control task's queue.
     turn: Arc<Mutex<()>>,
 }
 
 impl Routes {
-    pub fn new(handle: Handle) -> Self {
+    pub fn new(handle: Handle, history: Arc<History>) -> Self {
         let turn = Arc::default();
-        Self { handle, turn }
+        Self {
+            handle,
+            history,
+            turn,
+        }
     }
 
-    pub async fn answer(&self, method: &Method, uri: &Uri) -> Response {
-        if !matches!(*method, Method::GET | Method::HEAD) {
+    pub async fn answer(&self, request: &Parts) -> Response {
+        if let Err(denial) = access::check(request, &self.handle.http_access()) {
+            return deny(denial);
+        }
+        if !matches!(request.method, Method::GET | Method::HEAD) {
             let mut response = say(
                 StatusCode::METHOD_NOT_ALLOWED,
                 "this interface is read-only",
@@ -51,10 +63,16 @@ impl Routes {
             response.headers_mut().insert(header::ALLOW, allowed);
             return response;
         }
-        match uri.path() {
+        let query = request.uri.query().unwrap_or_default();
+        match request.uri.path() {
             "/status.json" => self.report(JSON, protocol::encode).await,
             "/metrics" => self.report(METRICS, |r| metrics::render(&r.status)).await,
-            "/which" => self.which(uri.query().unwrap_or_default()).await,
+            "/which" => self.which(query).await,
+            "/history.json" => {
+                let after = parameter(query, "after").and_then(|time| time.parse().ok());
+                let samples = self.history.after(after.unwrap_or_default());
+                respond(StatusCode::OK, JSON, protocol::encode(&samples))
+            }
             "/healthz" => match self.phase().await {
                 Ok(_) => say(StatusCode::OK, "ok"),
                 Err(reason) => unavailable(&reason),
@@ -107,14 +125,9 @@ impl Routes {
     }
 
     async fn place(&self, query: &str) -> Result<serde_json::Value, String> {
-        let parameter = |wanted: &str| {
-            form_urlencoded::parse(query.as_bytes())
-                .find(|(name, value)| name == wanted && !value.trim().is_empty())
-                .map(|(_, value)| value.trim().to_owned())
-        };
-        let key = parameter("key").ok_or("no key: ask for /which?pool=POOL&key=KEY")?;
+        let key = parameter(query, "key").ok_or("no key: ask for /which?pool=POOL&key=KEY")?;
         let which = Which {
-            pool: parameter("pool"),
+            pool: parameter(query, "pool"),
             keys: vec![key.clone()],
             down: Vec::new(),
             depth: ORDER_DEPTH,
@@ -123,7 +136,34 @@ impl Routes {
         let mut placements = self.handle.which(which).await.map_err(|error| error.0)?;
         let order = placements.orders.pop().unwrap_or_default();
         let (pool, upstream) = (placements.pool, order.first());
-        Ok(json!({ "pool": pool, "key": key, "upstream": upstream, "order": order }))
+        let mut answer = json!({ "pool": pool, "key": key, "upstream": upstream, "order": order });
+        if let Some(warning) = key_warning(&key) {
+            answer["warning"] = warning.into();
+        }
+        Ok(answer)
+    }
+}
+
+fn parameter(query: &str, wanted: &str) -> Option<String> {
+    form_urlencoded::parse(query.as_bytes())
+        .find(|(name, value)| name == wanted && !value.trim().is_empty())
+        .map(|(_, value)| value.trim().to_owned())
+}
+
+fn deny(denial: Denial) -> Response {
+    match denial {
+        Denial::UnknownHost => say(
+            StatusCode::MISDIRECTED_REQUEST,
+            "this host name is not in admin.hosts; add it there, or use the IP address",
+        ),
+        Denial::Password => {
+            let text = "log in with any user name, and the password in admin.password_file";
+            let mut response = say(StatusCode::UNAUTHORIZED, text);
+            let challenge = HeaderValue::from_static(r#"Basic realm="ringlb", charset="UTF-8""#);
+            let headers = response.headers_mut();
+            headers.insert(header::WWW_AUTHENTICATE, challenge);
+            response
+        }
     }
 }
 

@@ -3,6 +3,7 @@
 mod connections;
 mod drain;
 mod duration;
+mod keyboard;
 mod overview;
 mod status;
 pub(super) mod text;
@@ -17,15 +18,8 @@ use crate::logging::printable;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Show the running balancer's listeners, pools and upstreams
-    Status {
-        /// Show it again every second
-        #[arg(long)]
-        watch: bool,
-        /// Print JSON, one line for each status
-        #[arg(long)]
-        json: bool,
-    },
+    /// Show what is wrong, and the running balancer's listeners, pools and upstreams
+    Status(status::Options),
     /// List open connections, or find who is busiest
     #[command(after_help = connections::EXAMPLES)]
     Connections(connections::Listing),
@@ -77,8 +71,7 @@ impl Command {
         }
         let client = Client::connect(&global.config_path(), global.socket.as_deref())?;
         match self {
-            Self::Status { watch: false, json } => status::show(&client, json),
-            Self::Status { watch: true, json } => status::watch(&client, json),
+            Self::Status(options) => status::run(&client, &options),
             Self::Connections(listing) => connections::list(&client, listing),
             Self::Close(filters) => connections::close(&client, filters),
             Self::Reload => reload(&client),
@@ -101,11 +94,11 @@ fn reload(client: &Client) -> Result<(), Failure> {
                     "`{setting}` takes effect at the next `ringlb upgrade` or restart"
                 ));
             }
-            let detail = match changes.as_str() {
-                NO_CHANGES => "the file was running already, since a save applies by itself".into(),
-                _ => format!("keys moved: {}", text::percent(moved)),
-            };
-            say(&format!("config reloaded; changes: {changes}; {detail}"))
+            // A save applies by itself, so a reload after one usually finds nothing left to do.
+            say(&match (changes.as_str(), text::percent(moved)) {
+                (NO_CHANGES, _) => "config reloaded; the saved file is valid and in effect".into(),
+                (_, moved) => format!("config reloaded; changes: {changes}; keys moved: {moved}"),
+            })
         }
         Reloaded::Rejected(rejection) => {
             let lines: Vec<_> = rejection.diagnostic.lines().map(printable).collect();

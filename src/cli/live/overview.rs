@@ -5,33 +5,35 @@ use std::time::UNIX_EPOCH;
 use tracing::Level;
 
 use super::text::Column::{Number, Text};
-use super::text::{Paint, Tone, bytes, connections, duration, percent, table};
+use super::text::Squeeze::{Below, Drop};
+use super::text::{Screen, Tone, bytes, connections, duration, fitted_table, percent};
 use crate::admin::Report;
+use crate::daemon::problems;
 use crate::daemon::status::{
-    HealthStatus, ListenerStatus, Phase, PoolStatus, Taker, UpstreamStatus,
+    AddressStatus, HealthStatus, ListenerStatus, Phase, PoolStatus, Problem, ProblemKind,
+    UpstreamStatus,
 };
 use crate::logging::Event;
 
-/// For each pool. Its table has the rest.
-const PROBLEMS_SHOWN: usize = 5;
-/// A status names only the largest takers, so a longer list may not be the whole of them.
-const FEW_TAKERS: usize = 4;
 const EVENTS_SHOWN: usize = 5;
 const EVENT_CHARACTERS: usize = 160;
 
 pub struct Overview {
-    title: String,
+    title: Vec<String>,
     /// Or one line to say that there are none.
     pub problems: Vec<String>,
     sections: Vec<Vec<String>>,
 }
 
 impl Overview {
-    pub fn new(report: &Report, paint: Paint) -> Self {
+    pub fn new(report: &Report, screen: Screen) -> Self {
         let status = &report.status;
-        let mut sections = vec![listeners(&status.listeners, paint)];
-        sections.extend(status.pools.iter().map(|each| pool(each, paint)));
-        sections.push(events(report, paint));
+        let mut pools = Vec::from_iter(status.pools.iter().map(|p| (p, problems::of_pool(p))));
+        pools.sort_by_key(|(_, problems)| (problems.is_empty(), problems.first().map(|p| p.kind)));
+
+        let mut sections = vec![listeners(&status.listeners, screen)];
+        sections.extend(pools.iter().map(|(each, _)| pool(each, screen)));
+        sections.push(events(report, screen));
         let title = format!(
             "ringlb {}  pid {}  up {}  {}",
             status.version,
@@ -39,20 +41,23 @@ impl Overview {
             duration(report.time - status.started_at),
             status.config
         );
-        let problem = |(tone, tag, text): Problem| {
-            let tag = paint.apply(tone, &format!("{tag:8}"));
-            format!("{tag}  {}", paint.apply(Tone::Normal, &text))
+        let lines = |(tone, tag, text): Finding| {
+            screen.paragraph((tone, &format!("{tag:10}")), (Tone::Normal, &text))
         };
         Self {
-            title: paint.apply(Tone::Strong, &title),
-            problems: problems(report).into_iter().map(problem).collect(),
+            title: screen.sentence(Tone::Strong, &title),
+            problems: findings(report, &pools)
+                .into_iter()
+                .flat_map(lines)
+                .collect(),
             sections,
         }
     }
 
     pub fn lines(&self) -> Vec<String> {
-        let mut lines = vec![self.title.clone()];
-        for section in [&self.problems].into_iter().chain(&self.sections) {
+        let mut lines = self.title.clone();
+        let sections = [&self.problems].into_iter().chain(&self.sections);
+        for section in sections.filter(|section| !section.is_empty()) {
             lines.push(String::new());
             lines.extend_from_slice(section);
         }
@@ -61,9 +66,12 @@ impl Overview {
 }
 
 /// A tag and its sentence. With no tag, it continues the one before.
-type Problem = (Tone, &'static str, String);
+type Finding = (Tone, &'static str, String);
 
-fn problems(Report { status, time, .. }: &Report) -> Vec<Problem> {
+fn findings(
+    Report { status, time, .. }: &Report,
+    pools: &[(&PoolStatus, Vec<Problem>)],
+) -> Vec<Finding> {
     let mut found = Vec::new();
     match status.state {
         Phase::Running => {}
@@ -74,33 +82,28 @@ fn problems(Report { status, time, .. }: &Report) -> Vec<Problem> {
     }
     if let Some(rejection) = &status.reloads.rejection {
         let age = duration(time - status.reloads.loaded_at);
-        found.push((
-            Tone::Bad,
-            "REJECTED",
-            format!("{}: {}", rejection.at, rejection.reason),
-        ));
-        found.push((
-            Tone::Normal,
-            "",
-            format!("the config loaded {age} ago is still running"),
-        ));
+        let text = format!("{}: {}", rejection.at, rejection.reason);
+        found.push((Tone::Bad, "REJECTED", text));
+        let text = format!("the config loaded {age} ago is still running");
+        found.push((Tone::Normal, "", text));
     }
-    found.extend(status.pools.iter().flat_map(pool_problems));
+    for (pool, problems) in pools {
+        for problem in problems {
+            let (tone, tag) = tag(problem.kind);
+            found.push((tone, tag, format!("{}: {}", pool.name, problem.summary)));
+            found.extend(problem.effect.clone().map(|text| (Tone::Normal, "", text)));
+        }
+    }
     if status.panics > 0 {
-        let count = connections(status.panics);
-        found.push((
-            Tone::Warning,
-            "PANICS",
-            format!("{count} ended in a panic; see the log"),
-        ));
+        let text = format!(
+            "{} ended in a panic; see the log",
+            connections(status.panics)
+        );
+        found.push((Tone::Warning, "PANICS", text));
     }
     if status.dropped_log_lines > 0 {
-        let count = status.dropped_log_lines;
-        found.push((
-            Tone::Warning,
-            "LOG",
-            format!("{count} lines could not be written"),
-        ));
+        let text = format!("{} lines could not be written", status.dropped_log_lines);
+        found.push((Tone::Warning, "LOG", text));
     }
     if found.is_empty() {
         let mut upstreams = status.pools.iter().flat_map(|pool| &pool.upstreams);
@@ -113,60 +116,16 @@ fn problems(Report { status, time, .. }: &Report) -> Vec<Problem> {
     found
 }
 
-fn pool_problems(pool: &PoolStatus) -> Vec<Problem> {
-    let name = &pool.name;
-    let mut found = Vec::new();
-    let serves = |u: &UpstreamStatus| u.health == HealthStatus::Up && u.is_enabled();
-    if !pool.upstreams.iter().any(serves) {
-        let which = pool.role.as_deref().unwrap_or("upstream");
-        let text = format!("{name}: no {which} is up and in service");
-        found.push((Tone::Bad, "OUTAGE", text));
+fn tag(kind: ProblemKind) -> (Tone, &'static str) {
+    match kind {
+        ProblemKind::Outage => (Tone::Bad, "OUTAGE"),
+        ProblemKind::Split => (Tone::Bad, "SPLIT"),
+        ProblemKind::Down => (Tone::Bad, "DOWN"),
+        ProblemKind::Full => (Tone::Warning, "FULL"),
+        ProblemKind::Address => (Tone::Warning, "ADDRESS"),
+        ProblemKind::Drained => (Tone::Warning, "DRAINED"),
+        ProblemKind::Pending => (Tone::Warning, "PENDING"),
     }
-    if pool.primaries.len() > 1 {
-        let claimants = pool.primaries.join(", ");
-        let text = format!("{name}: several upstreams answer as the primary: {claimants}");
-        found.push((Tone::Bad, "SPLIT", text));
-        let in_use = pool.in_use.iter();
-        found.extend(in_use.map(|name| (Tone::Normal, "", format!("clients stay with {name}"))));
-    }
-    if pool.queued > 0 {
-        let text = format!(
-            "{name}: every upstream is at its limit; {} queued",
-            pool.queued
-        );
-        found.push((Tone::Warning, "FULL", text));
-    }
-    let troubled = Vec::from_iter(worst_first(pool).take_while(|u| State::of(u) < State::Up));
-    for upstream in troubled.iter().take(PROBLEMS_SHOWN) {
-        let who = format!("{name}: {}", upstream.name);
-        let since = duration(upstream.since_seconds);
-        let reason = upstream.reason.as_deref().unwrap_or("no reason given");
-        let left = connections(upstream.connections_open);
-        found.push(match State::of(upstream) {
-            State::Down => (Tone::Bad, "DOWN", format!("{who}, for {since}: {reason}")),
-            State::Drained => (Tone::Warning, "DRAINED", format!("{who}, with {left} left")),
-            _ => (Tone::Warning, "PENDING", format!("{who}, not checked yet")),
-        });
-        found.extend(takers(upstream).map(|text| (Tone::Normal, "", text)));
-    }
-    if troubled.len() > PROBLEMS_SHOWN {
-        let more = troubled.len() - PROBLEMS_SHOWN;
-        found.push((Tone::Normal, "", format!("and {more} more in {name}")));
-    }
-    found
-}
-
-fn takers(upstream: &UpstreamStatus) -> Option<String> {
-    let takers = &upstream.moved_to;
-    let most = percent(takers.first()?.share);
-    if takers.len() > FEW_TAKERS {
-        return Some(format!(
-            "its clients spread over the others; the largest gain is {most}"
-        ));
-    }
-    let named = |taker: &Taker| format!("{} +{}", taker.upstream, percent(taker.share));
-    let named = Vec::from_iter(takers.iter().map(named));
-    Some(format!("its clients went to {}", named.join(", ")))
 }
 
 /// The worst first.
@@ -197,7 +156,7 @@ fn worst_first(pool: &PoolStatus) -> impl Iterator<Item = &UpstreamStatus> {
     upstreams.into_iter()
 }
 
-fn listeners(listeners: &[ListenerStatus], paint: Paint) -> Vec<String> {
+fn listeners(listeners: &[ListenerStatus], screen: Screen) -> Vec<String> {
     let columns = [
         Text("LISTENER"),
         Text("POOL"),
@@ -215,19 +174,22 @@ fn listeners(listeners: &[ListenerStatus], paint: Paint) -> Vec<String> {
             listener.routes.to_string(),
             listener.connections_open.to_string(),
             listener.connections_total.to_string(),
-            list(&refused),
+            refused.join(", "),
         ];
         (Tone::Normal, cells)
     };
-    table(columns, listeners.iter().map(row), paint)
+    let steps = [Drop("ROUTES"), Below("REFUSED"), Drop("TOTAL")];
+    fitted_table(columns, listeners.iter().map(row), screen, &steps)
 }
 
-fn pool(pool: &PoolStatus, paint: Paint) -> Vec<String> {
+fn pool(pool: &PoolStatus, screen: Screen) -> Vec<String> {
     let count = |health| pool.upstreams.iter().filter(|u| u.health == health).count();
     let (up, standby) = (count(HealthStatus::Up), count(HealthStatus::Standby));
+    let drained = pool.upstreams.iter().filter(|u| u.drained).count();
     let parts = [
         Some(format!("pool {}", pool.name)),
         Some(format!("{up}/{} up", pool.upstreams.len() - standby)),
+        (drained > 0).then(|| format!("{drained} drained")),
         (standby > 0).then(|| format!("{standby} on standby")),
         pool.role.as_ref().map(|role| format!("role {role}")),
         Some(pool.balance.clone()),
@@ -246,17 +208,25 @@ fn pool(pool: &PoolStatus, paint: Paint) -> Vec<String> {
         Number("SENT"),
         Number("RECEIVED"),
         Text("ADDRESS"),
+        Text("REASON"),
     ];
-    let mut lines = vec![paint.apply(Tone::Strong, &title)];
-    lines.extend(table(
-        columns,
-        worst_first(pool).map(|upstream| upstream_row(upstream, pool)),
-        paint,
-    ));
+    let steps = [
+        Drop("SENT"),
+        Drop("RECEIVED"),
+        Below("REASON"),
+        Drop("TOTAL"),
+        Below("ADDRESS"),
+        Drop("WEIGHT"),
+        Drop("SHARE"),
+        Drop("FOR"),
+    ];
+    let rows = worst_first(pool).map(|upstream| upstream_row(upstream, pool));
+    let mut lines = screen.sentence(Tone::Strong, &title);
+    lines.extend(fitted_table(columns, rows, screen, &steps));
     lines
 }
 
-fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String; 10]) {
+fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String; 11]) {
     let (tone, state) = match State::of(upstream) {
         State::Down if upstream.drained => (Tone::Bad, "down, drained"),
         State::Down => (Tone::Bad, "down"),
@@ -273,10 +243,6 @@ fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String;
         false => upstream.weight.to_string(),
     };
     let limit = upstream.max_connections.map(|limit| format!("/{limit}"));
-    let reason = upstream
-        .reason
-        .as_ref()
-        .map(|reason| format!("  ({reason})"));
     let cells = [
         upstream.name.clone(),
         state.into(),
@@ -291,13 +257,33 @@ fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String;
         upstream.connections_total.to_string(),
         bytes(upstream.bytes_sent),
         bytes(upstream.bytes_received),
-        list(&upstream.addresses) + &reason.unwrap_or_default(),
+        addresses(upstream),
+        upstream.reason.clone().unwrap_or_default(),
     ];
     (tone, cells)
 }
 
-fn events(report: &Report, paint: Paint) -> Vec<String> {
-    let row = |event: &Event| {
+/// An address whose verdict is not the upstream's has its own behind it.
+fn addresses(upstream: &UpstreamStatus) -> String {
+    let with_verdict = |AddressStatus {
+                            address, health, ..
+                        }: &AddressStatus| match health {
+        _ if *health == upstream.health => address.clone(),
+        HealthStatus::Pending => format!("{address} (pending)"),
+        HealthStatus::Up => format!("{address} (up)"),
+        HealthStatus::Standby => format!("{address} (standby)"),
+        HealthStatus::Down => format!("{address} (down)"),
+    };
+    match &upstream.addresses[..] {
+        [only] if *only == upstream.name => String::new(),
+        // An older balancer gives no verdicts.
+        all if upstream.address_health.is_empty() => all.join(", "),
+        _ => Vec::from_iter(upstream.address_health.iter().map(with_verdict)).join(", "),
+    }
+}
+
+fn events(report: &Report, screen: Screen) -> Vec<String> {
+    let lines = |event: &Event| {
         let time = event.time.duration_since(UNIX_EPOCH).unwrap_or_default();
         let tone = match event.level {
             Level::ERROR => Tone::Bad,
@@ -307,22 +293,17 @@ fn events(report: &Report, paint: Paint) -> Vec<String> {
         let pairs = Vec::from_iter(event.pairs().map(|(name, value)| format!("{name}={value}")));
         let mut details = pairs.join(" ");
         if let Some((cut, _)) = details.char_indices().nth(EVENT_CHARACTERS) {
-            details.replace_range(cut.., "...");
+            let whole_words = details[..cut].rfind(' ').unwrap_or(cut);
+            details.replace_range(whole_words.., " ...");
         }
-        let age = duration(report.time - time.as_secs_f64());
-        (tone, [age, event.message.clone(), details])
+        let age = format!("{:>7}  ", duration(report.time - time.as_secs_f64()));
+        let text = format!("{}  {details}", event.message);
+        screen.paragraph((tone, &age), (tone, text.trim_end()))
     };
     let latest = &report.events[report.events.len().saturating_sub(EVENTS_SHOWN)..];
-    table(
-        [Number("AGO"), Text("EVENT"), Text("")],
-        latest.iter().map(row),
-        paint,
-    )
-}
-
-fn list(items: &[String]) -> String {
-    match items {
-        [] => "-".into(),
-        _ => items.join(", "),
-    }
+    let title = (!latest.is_empty()).then(|| screen.paint.apply(Tone::Faint, "    AGO  EVENT"));
+    title
+        .into_iter()
+        .chain(latest.iter().flat_map(lines))
+        .collect()
 }

@@ -1,13 +1,13 @@
 //! Reads keys, one a line, in constant memory and however the file was saved.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::{self, ErrorKind, Read};
-use std::net::IpAddr;
 use std::path::Path;
-use std::sync::Once;
 
 use super::Failure;
 use crate::cli::warn;
+use crate::daemon::key_warning::key_warning;
 use crate::logging::printable;
 
 /// Four times the longest server name.
@@ -49,7 +49,6 @@ impl KeyFile {
             decoder.decode(&buffer[..length], at_end, &mut text);
             let mut keys = Vec::new();
             let outcome = lines.split(&text, at_end, &mut keys);
-            warn_of_misreading(&keys);
             take(&keys)?;
             let at_line =
                 |why| Failure::Message(format!("{}:{}: {why}", self.name, lines.ended + 1));
@@ -61,17 +60,27 @@ impl KeyFile {
     }
 }
 
-/// Warns, once, of an address with a port, brackets or a prefix length, which is read as a name.
-pub fn warn_of_misreading(keys: &[&str]) {
-    static WARNED: Once = Once::new();
-    let is_dressed_address = |key: &&&str| {
-        let marked = key.bytes().any(|byte| matches!(byte, b':' | b'/'));
-        marked && key.parse::<IpAddr>().is_err()
-    };
-    if !WARNED.is_completed()
-        && let Some(key) = keys.iter().find(is_dressed_address)
-    {
-        WARNED.call_once(|| warn(&format!("`{key}` is hashed as a server name; write a client's address without port, brackets or prefix length")));
+/// Warns of the first few keys that no client could have, once for each.
+#[derive(Default)]
+pub struct Warnings(HashSet<String>);
+
+impl Warnings {
+    const MOST: usize = 5;
+
+    pub fn look_at(&mut self, keys: &[&str]) {
+        let mut warnings = keys.iter().filter_map(|key| key_warning(key));
+        while self.0.len() <= Self::MOST
+            && let Some(warning) = warnings.next()
+        {
+            if self.0.insert(warning.clone()) {
+                let is_last = self.0.len() > Self::MOST;
+                warn(if is_last {
+                    "there are more such keys"
+                } else {
+                    &warning
+                });
+            }
+        }
     }
 }
 

@@ -29,6 +29,9 @@ pub struct Options {
 struct PoolReport {
     name: String,
     layout: &'static str,
+    /// Otherwise all clients go to one upstream, and the layout has no part in that.
+    #[serde(skip)]
+    hashes: bool,
     /// How many keys the shares were measured with.
     keys: u32,
     upstreams: Vec<UpstreamReport>,
@@ -108,6 +111,7 @@ fn measure(placer: &Placer) -> PoolReport {
     PoolReport {
         name: pool.name.clone(),
         layout: ring.layout().name(),
+        hashes: pool.policy.balance.hashes(),
         keys: SAMPLES,
         upstreams: upstreams.collect(),
     }
@@ -139,11 +143,10 @@ fn describe(pool: &PoolReport) -> String {
         Column::Number("ACTUAL"),
         Column::Text(""),
     ];
-    format!(
-        "pool {}: {} layout, shares of {} sampled keys\n{}\n",
-        printable(&pool.name),
-        pool.layout,
-        grouped(pool.keys.into()),
-        table(columns, rows, Paint::Plain).join("\n")
-    )
+    let how = match (pool.hashes, grouped(pool.keys.into())) {
+        (true, keys) => format!("{} layout, shares of {keys} sampled keys", pool.layout),
+        (false, _) => "all clients go to the first upstream that is up".into(),
+    };
+    let table = table(columns, rows, Paint::Plain).join("\n");
+    format!("pool {}: {how}\n{table}\n", printable(&pool.name))
 }

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::Serialize;
 
-use super::keys::{self, KeyFile};
+use super::keys::{self, KeyFile, Warnings};
 use super::offline::{self, Placer, Unanswerable};
 use super::output::Output;
 use super::{Failure, Global, load};
@@ -121,11 +121,12 @@ fn answer(
     pool: &str,
     place: impl Fn(&[&str], Print) -> Result<(), Failure>,
 ) -> Result<(), Failure> {
-    let mut output = Output::new();
+    let (mut output, mut warnings) = (Output::new(), Warnings::default());
     if options.json {
         output.open_list(r#"{"keys":["#)?;
     }
     let mut take = |keys: &[&str]| {
+        warnings.look_at(keys);
         place(keys, &mut |key, order| match order {
             [] => Err(Failure::Message(format!(
                 "no upstream of pool {} can take `{}`: each is down, drained or of weight 0",
@@ -146,7 +147,6 @@ fn answer(
             KeyFile::open(Path::new("-"))?.for_each_batch(&mut take)?;
         }
         let typed = Vec::from_iter(keys.iter().map(|key| keys::trim(key)));
-        keys::warn_of_misreading(&typed);
         take(&typed)?;
     }
     if options.json {

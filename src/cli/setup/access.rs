@@ -28,7 +28,14 @@ pub fn problems(path: &Path, socket: Option<&Path>, config: &Config) -> Vec<Stri
         None => return Vec::new(),
     };
     let checks = config.pools.iter().flat_map(|p| &p.health.check);
-    let mut files: Vec<_> = checks.flat_map(files_of).chain([(path, READ)]).collect();
+    let others = config
+        .admin
+        .password_file
+        .as_deref()
+        .into_iter()
+        .chain([path]);
+    let others = others.map(|file| (file, READ));
+    let mut files: Vec<_> = checks.flat_map(files_of).chain(others).collect();
     files.sort();
     files.dedup();
     let problem = |(file, need): (&Path, u32)| {

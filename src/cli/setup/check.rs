@@ -1,18 +1,21 @@
 //! `ringlb check`.
 
+use std::io::{self, Write};
 use std::path::Path;
 
-use super::access;
+use super::{access, probe};
 use crate::cli::{Failure, warn};
 use crate::config::{self, Check, Config, Diagnostic, Target};
+use crate::control::Unusable;
+use crate::daemon::http_access::HttpAccess;
 use crate::health::{Checker, SetupError};
 use crate::logging::printable;
 use crate::ring::Weight;
 use crate::watch;
 
-/// The line to print for a valid file.
-pub(super) fn run(path: &Path, socket: Option<&Path>) -> Result<String, Failure> {
-    let config = load(path).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
+pub(super) fn run(path: &Path, socket: Option<&Path>, probe: bool) -> Result<(), Failure> {
+    let (config, checkers) =
+        load(path, probe).map_err(|fault| Failure::Diagnostic(fault.to_string()))?;
     for pool in &config.pools {
         if pool
             .upstreams
@@ -41,22 +44,34 @@ pub(super) fn run(path: &Path, socket: Option<&Path>) -> Result<String, Failure>
         warn(&problem);
     }
     let file = printable(&path.to_string_lossy()).into_owned();
-    Ok(format!("{file} is valid: {}\n", contents(&config)))
+    let printed = writeln!(io::stdout(), "{file} is valid: {}", contents(&config));
+    if probe {
+        probe::run(&config, checkers)?;
+    }
+    printed.map_err(Failure::Output)
 }
 
-/// Also reads the files that database checks name, as a running balancer would.
-fn load(path: &Path) -> Result<Config, Diagnostic> {
+/// Also reads the password files, as a running balancer would. With `probe` it sets up the check
+/// of every pool, and not only those of databases.
+fn load(path: &Path, probe: bool) -> Result<(Config, Vec<Checker>), Diagnostic> {
     let content = watch::read(path)?;
     let config = config::parse(&content, path)?;
+    let refuse = |Unusable { setting, reason }| {
+        config::refuse(&content, path, setting.iter().map(String::as_str), reason)
+    };
+    HttpAccess::new(&config.admin).map_err(refuse)?;
+    let mut checkers = Vec::new();
     for pool in &config.pools {
-        if let Some(Check::Database(..)) = pool.health.check
-            && let Err(SetupError { setting, reason }) = Checker::new(pool)
-        {
-            let keys = ["pool", &pool.name].into_iter().chain(setting.split('.'));
-            return Err(config::refuse(&content, path, keys, reason));
+        if probe || matches!(pool.health.check, Some(Check::Database(..))) {
+            checkers.push(
+                Checker::new(pool).map_err(|SetupError { setting, reason }| {
+                    let keys = ["pool", &pool.name].into_iter().chain(setting.split('.'));
+                    config::refuse(&content, path, keys, reason)
+                })?,
+            );
         }
     }
-    Ok(config)
+    Ok((config, checkers))
 }
 
 fn contents(config: &Config) -> String {

@@ -5,6 +5,8 @@ use std::io;
 use clap_mangen::Man;
 use clap_mangen::roff::{Roff, bold, italic, roman};
 
+use crate::cli::examples;
+
 #[rustfmt::skip]
 const SECTIONS: [(&str, &[(&str, &str)]); 4] = [
     ("SIGNALS", &[
@@ -69,6 +71,10 @@ fn describe(command: &clap::Command, page: &mut Roff) {
     {
         page.control("TP", []).text([bold(argument.to_string())]);
         page.text([plain(argument.get_help())]);
+    }
+    for (line, meaning) in examples::of(command.get_name()) {
+        page.control("TP", []).text([roman("$ "), roman(*line)]);
+        page.text([roman(*meaning)]);
     }
     page.control("RE", []);
 }

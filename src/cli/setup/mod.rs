@@ -4,23 +4,26 @@ mod access;
 mod check;
 mod demo;
 mod man;
+mod probe;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
-use super::{Cli, Failure, Global};
+use super::{Failure, Global, definition};
 use crate::config;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Try it out: balance built-in backends on loopback, from ./lb.toml (written if missing)
     Demo,
-    /// Validate the config file, without binding or resolving anything
+    /// Validate the config file, and with --probe try its upstreams
     Check {
         /// The file [default: the config file]
         file: Option<PathBuf>,
+        /// Also resolve the names and run each upstream's check once; exit 1 if a pool would have
+        /// none up
+        #[arg(long)]
+        probe: bool,
     },
     /// Print completions for a shell
     Completions {
@@ -39,15 +42,15 @@ impl Command {
         let mut output = Vec::new();
         match self {
             Self::Demo => return demo::run(global),
-            Self::Check { file } => {
-                let file = file.unwrap_or_else(|| global.config_path());
-                output = check::run(&file, global.socket.as_deref())?.into();
+            Self::Check { file, probe } => {
+                let file = file.map_or_else(|| global.existing_config_path(), Ok)?;
+                return check::run(&file, global.socket.as_deref(), probe);
             }
             // Into memory, because the generator panics on a closed pipe.
             Self::Completions { shell } => {
-                clap_complete::generate(shell, &mut Cli::command(), "ringlb", &mut output);
+                clap_complete::generate(shell, &mut definition(), "ringlb", &mut output);
             }
-            Self::Man => man::render(Cli::command(), &mut output).map_err(Failure::Output)?,
+            Self::Man => man::render(definition(), &mut output).map_err(Failure::Output)?,
             Self::Schema => output = format!("{:#}\n", config::schema()).into(),
         }
         io::stdout().write_all(&output).map_err(Failure::Output)

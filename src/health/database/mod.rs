@@ -8,10 +8,11 @@ use std::path::Path;
 
 use super::channel::Channel;
 use super::dial::Dialer;
-use super::failure::{Failure, SetupError, read_file};
+use super::failure::{Failure, SetupError};
 use super::secrets::Secrets;
 use super::tls::Tls;
-use crate::config::{DatabaseCheck, Engine, MAX_PASSWORD_BYTES, Role};
+use crate::config::{DatabaseCheck, Engine, Role};
+use crate::net::small_file;
 
 pub struct Database {
     engine: Engine,
@@ -109,17 +110,8 @@ fn no_tls() -> Failure {
 }
 
 fn read_password(path: &Path) -> Result<Vec<u8>, SetupError> {
-    let unusable = |reason: &str| SetupError {
+    small_file::read_password(path).map_err(|reason| SetupError {
         setting: "health.password_file",
         reason: format!("cannot use password_file {}: {reason}", path.display()),
-    };
-    let content = read_file(path, MAX_PASSWORD_BYTES).map_err(|reason| unusable(&reason))?;
-    let line = content
-        .strip_suffix(b"\r\n")
-        .or(content.strip_suffix(b"\n"));
-    match line.unwrap_or(&content) {
-        [] => Err(unusable("it is empty")),
-        password if password.contains(&0) => Err(unusable("it holds a zero byte")),
-        password => Ok(password.to_vec()),
-    }
+    })
 }

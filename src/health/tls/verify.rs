@@ -14,8 +14,9 @@ use rustls::server::ParsedCertificate;
 use rustls::sign::CertifiedKey;
 use rustls::{DigitallySignedStruct, Error, RootCertStore, SignatureScheme};
 
-use crate::health::failure::{SetupError, read_file};
+use crate::health::failure::SetupError;
 use crate::health::reason::is_authority;
+use crate::net::small_file;
 
 const MAX_CA_FILE: usize = 64 << 20;
 
@@ -87,7 +88,7 @@ impl Trust {
 }
 
 fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
-    CertificateDer::pem_slice_iter(&read_file(path, MAX_CA_FILE)?)
+    CertificateDer::pem_slice_iter(&small_file::read(path, MAX_CA_FILE)?)
         .collect::<Result<_, _>>()
         .map_err(|_| "its PEM is malformed".to_owned())
 }

@@ -14,6 +14,8 @@ const EDITS: &[(&str, &str, &str)] = &[
     ("\"json\"", "'text'", "log.format json -> text"),
     ("connections = true", "connections = false", "log.connections true -> false"),
     (":7009", ":7008", "admin.address 127.0.0.1:7009 -> 127.0.0.1:7008"),
+    ("[\"LB.example.\"]", "[]", "admin.hosts [lb.example] -> []"),
+    ("./probe.password", "/p", "admin.password_file /etc/lb/probe.password -> /p"),
     ("run/control", "/run/c", "admin.socket /etc/lb/run/control.sock -> /run/c.sock"),
     ("\"192.0.2.53\", ", "", "dns.servers [192.0.2.53:53, [2001:db8::53]:5353] -> [[2001:db8::53]:5353]"),
     ("*:7000", "*:7001", "listener *:7001 added; listener *:7000 removed"),

@@ -77,6 +77,18 @@ fn the_system_file_comes_last() {
 }
 
 #[test]
+#[ignore = "needs root, for a mount namespace with an /etc of its own"]
+fn with_no_file_it_points_to_the_demo_unless_one_was_named() {
+    let folder = tempfile::tempdir().unwrap();
+    for (args, points) in [("", true), ("check", true), ("-c gone.toml", false)] {
+        let script = format!("mount -t tmpfs none /etc; \"$0\" {args}");
+        let run = tool("unshare", ["--mount", "sh", "-ec", &script, BINARY]);
+        let error = run.cwd(&folder).run().failure(1);
+        assert_eq!(error.contains("ringlb demo"), points, "{error}");
+    }
+}
+
+#[test]
 fn wrong_usage_exits_2() {
     for args in [
         &["chek"][..],

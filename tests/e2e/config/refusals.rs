@@ -47,6 +47,8 @@ const TOP: &[(&str, &str)] = &[
     ("log.format = »'xml'", "choose from `text`, `json`"),
     ("log.connections = »'maybe'", "true or false"),
     ("admin.address = »':9000'", "write \"127.0.0.1:9000\""),
+    ("admin.hosts = [»'lb.example:9900']", "leave out the scheme, port and path"),
+    ("admin.hosts = [»'*.example']", "no wildcard"),
     ("admin.address = »'0.0.0.0:7000'", "overlaps the listener `127.0.0.1:7000`"),
     ("dns.servers = [»'dns.example.com']", "an IP address"),
     ("```toml»", "Markdown code fence"),

@@ -22,7 +22,7 @@ fn status_says_what_is_down_why_and_where_its_clients_went() {
         "{text}"
     );
     assert!(top[2].ends_with("connection refused"), "{text}");
-    assert!(top[3].contains("a +") && top[3].contains("c +"), "{text}");
+    assert_eq!(top[3].trim(), "its clients went 50% to a, 50% to c");
 
     let status = lb.status();
     let fingerprint = status["pools"][0]["fingerprint"].as_str().unwrap();
@@ -103,7 +103,7 @@ fn watching_json_gives_a_line_each_and_ends_quietly_with_its_reader() {
 fn reload_returns_once_the_new_file_serves() {
     let (a, b) = (Backend::named("a"), Backend::named("b"));
     let lb = Balancer::start(&one_pool(NO_CHECKS, &[&a]));
-    assert!(lb.run(["reload"]).success().contains("changes: none"));
+    assert!(lb.run(["reload"]).success().contains("valid and in effect"));
     lb.save(&one_pool(NO_CHECKS, &[&b]));
     assert!(lb.run(["reload"]).success().starts_with("config reloaded"));
     assert_eq!(who(client(0), lb.address()), "b");

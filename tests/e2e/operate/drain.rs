@@ -35,7 +35,7 @@ fn a_drain_stops_new_connections_keeps_old_ones_and_outlives_reloads() {
     let text = lb.run(["status"]).success();
     assert_eq!(words_of(&text, "a ")[1], "drained");
     assert!(
-        text.contains("with 1 connection left") && text.contains("went to b +"),
+        text.contains("with 1 connection left") && text.contains("its clients went to b\n"),
         "{text}"
     );
     old.ping();

@@ -3,17 +3,21 @@
 mod access;
 mod activation;
 mod browser;
+mod check_probe;
 mod commands;
 mod connections;
 mod container;
 mod control_socket;
 mod drain;
 mod http;
+mod http_access;
 mod logs;
 mod metrics;
 mod page;
 mod probes;
+mod status;
 mod systemd;
+mod terminal;
 mod warnings;
 pub mod web;
 

@@ -32,7 +32,7 @@ fn reload_names_a_setting_that_waits_for_a_restart_even_after_the_save_applied()
     lb.wait_log("config reloaded");
     let output = lb.run(["reload"]);
     assert!(output.stderr.contains("`admin.socket` takes effect"));
-    assert!(output.success().contains("running already"));
+    assert!(output.success().contains("valid and in effect"));
 }
 
 #[test]

@@ -32,8 +32,14 @@ pub fn get(lb: &Balancer, path: &str) -> Response {
 
 #[track_caller]
 pub fn request(lb: &Balancer, method: &str, path: &str) -> Response {
+    exchange(lb, &format!("{method} {path} HTTP/1.1\r\nHost: localhost"))
+}
+
+/// `head` is the request without its last two line ends.
+#[track_caller]
+pub fn exchange(lb: &Balancer, head: &str) -> Response {
     let stream = connect(lb.admin_address());
-    stream.send(format!("{method} {path} HTTP/1.1\r\nHost: lb\r\n\r\n"));
+    stream.send(format!("{head}\r\n\r\n"));
     let text = String::from_utf8(stream.rest()).unwrap();
     let (head, body) = text.split_once("\r\n\r\n").expect("no whole response");
     Response {

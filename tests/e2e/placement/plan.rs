@@ -53,7 +53,7 @@ fn the_list_is_exactly_the_keys_on_which_the_two_files_differ() {
 }
 
 #[test]
-fn it_says_what_changed_and_the_least_that_must_move() {
+fn it_says_what_changed_and_what_the_weights_predict() {
     let folder = change(
         &pool("web", "", &["a", "b"]),
         &pool("web", "", &["a", "b weight = 3"]),
@@ -68,7 +68,7 @@ fn it_says_what_changed_and_the_least_that_must_move() {
         &[
             "b weight 1 -> 3",
             "of 2,500)",
-            "call for is 25.0%",
+            "the weights predict about 25.0%",
             "\na     b ",
         ],
     );

@@ -191,3 +191,34 @@ fn a_pipe_is_answered_line_by_line_and_may_close() {
     let ended = child.wait_with_output().unwrap();
     assert_eq!((ended.status.code(), ended.stderr), (Some(0), vec![]));
 }
+
+#[test]
+fn a_key_that_no_client_could_have_gets_a_warning_and_still_an_answer() {
+    let folder = three();
+    let run = |command, keys: &str| folder.command(command).stdin(keys).run();
+    for (key, advice) in [
+        ("203.0.113.999", "four numbers"),
+        ("203.0.113.07", "leading zeros"),
+        ("42 203.0.113.7", "one key on each line"),
+        ("203.0.113.7,web", "one key on each line"),
+        ("# note", "no comments"),
+        ("\"203.0.113.7\"", "letters, digits"),
+        ("bücher.example", "xn--"),
+        ("*.example", "letters, digits"),
+    ] {
+        let output = run("which -", key);
+        assert!(output.stderr.contains(advice), "{key}: {}", output.stderr);
+        assert!(output.success().starts_with(&format!("{key}\t")));
+    }
+    assert!(
+        run("plan lb.toml --keys -", "# note")
+            .stderr
+            .contains("`# note`")
+    );
+    let numbers = String::from_iter((0..100).map(|n| format!("{n}\n")));
+    assert_eq!(run("which -", &numbers).stderr.lines().count(), 6);
+    assert_eq!(
+        run("which -", "::ffff:192.0.2.1\n_a.Example.\nxn--p1ai").stderr,
+        ""
+    );
+}

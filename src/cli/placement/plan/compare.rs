@@ -5,7 +5,7 @@ use std::thread;
 use serde::Serialize;
 
 use super::report::{MoveReport, PoolReport};
-use crate::cli::placement::keys::KeyFile;
+use crate::cli::placement::keys::{KeyFile, Warnings};
 use crate::cli::placement::offline::{Placer, Unanswerable};
 use crate::cli::placement::{Failure, SAMPLES};
 use crate::config::{Balance, Pool};
@@ -51,7 +51,11 @@ pub fn compare(
         Ok(())
     };
     if let Some(keys) = keys {
-        return keys.for_each_batch(take);
+        let mut warnings = Warnings::default();
+        return keys.for_each_batch(|keys| {
+            warnings.look_at(keys);
+            take(keys)
+        });
     }
     let mut samples = ring::samples(SAMPLES).peekable();
     while samples.peek().is_some() {

@@ -60,7 +60,7 @@ impl PoolReport<'_> {
     fn describe(&self) -> String {
         let share = |keys| percent(keys as f64 / self.keys.max(1) as f64);
         let mut lines = vec![format!(
-            "pool {}: {} of keys move ({} of {}); the least that the weights call for is {}",
+            "pool {}: {} of keys move ({} of {}); the weights predict about {}",
             printable(self.name),
             share(self.moved),
             grouped(self.moved),
