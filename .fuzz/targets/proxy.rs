@@ -3,6 +3,7 @@
 
 use ringlb::wire::MAX_PREAMBLE;
 use ringlb::wire::proxy::{Parsed, Version, encode, parse};
+use ringlb::wire::tlv;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let whole = parse(bytes);
@@ -17,6 +18,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         return;
     };
     assert!(length == end && length <= MAX_PREAMBLE);
+    if let Some(tlvs) = tlv::of_header(&bytes[..length]) {
+        let header = tlv::encode(addresses, None, tlvs);
+        assert_eq!(tlv::of_header(&header).map(<[u8]>::len), Some(tlvs.len()));
+    }
     for version in [Version::V1, Version::V2] {
         let header = encode(version, addresses, Some(&bytes[length..]));
         let length = header.len();

@@ -49,7 +49,9 @@ impl Client {
         let places: Box<dyn Iterator<Item = PathBuf>> = match socket {
             Some(socket) => Box::new([socket.to_owned()].into_iter()),
             None => {
-                let configured = std::iter::once_with(|| watch::load(config).ok()?.admin.socket);
+                let configured = std::iter::once_with(|| {
+                    crate::config::control_socket(&watch::read(config).ok()?, config)
+                });
                 let known = socket_path::candidates(config).into_iter();
                 Box::new(known.chain(configured.flatten()))
             }

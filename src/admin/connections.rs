@@ -50,7 +50,7 @@ impl Serialize for Rows {
         serializer.collect_seq(self.0.iter().map(|listed| Connection {
             id: listed.id,
             client: Client::show(listed.client),
-            listener: listed.listener.address.clone(),
+            listener: listed.listener.address.get().to_string(),
             pool: listed.pool.clone(),
             upstream: listed.upstream.clone(),
             key: listed.key.as_ref().map(|key| key.as_str().into()),
@@ -156,7 +156,8 @@ fn unknown(filter: &Filter, snapshot: &Snapshot) -> Option<String> {
     let addresses = Vec::from_iter(members().flat_map(|m| m.endpoints().map(ToString::to_string)));
     let upstreams = members().map(|member| &*member.name);
     let upstreams = upstreams.chain(addresses.iter().map(String::as_str));
-    let listeners = Vec::from_iter(snapshot.frontends.iter().map(|f| &*f.state.address));
+    let addresses = Vec::from_iter(snapshot.frontends.iter().map(|f| f.state.address.get()));
+    let listeners = Vec::from_iter(addresses.iter().map(|address| &**address));
     let has_listener = listeners.iter().any(|address| filter.has_listener(address));
     missing("pool", &filter.pool, pools.collect())
         .or_else(|| missing("upstream", &filter.upstream, upstreams.collect()))

@@ -1,12 +1,12 @@
 //! Addresses, networks, host names and paths.
 
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Component, Path, PathBuf};
 
 use ipnet::IpNet;
 
 use super::diagnostic::{Fault, Result, quoted};
-use super::endpoint::{Endpoint, ListenAddress, Query, Target};
+use super::endpoint::{CLIENT_PORT, Endpoint, ListenAddress, Query, Target, with_port_number};
 use super::key::Kind;
 use super::setting::{Setting, Shown, settings};
 use super::value::Value;
@@ -17,7 +17,6 @@ const LONGEST_HOST: usize = 253;
 const LONGEST_INTERFACE: usize = 15;
 
 settings! {
-    ListenAddress: Kind::Text, listen_address;
     SocketAddr: Kind::Text, bind_address;
     IpAddr: Kind::Text, ip_address;
     IpNet: Kind::Text, network;
@@ -38,22 +37,29 @@ impl Setting for PathBuf {
     }
 }
 
-fn listen_address(value: &Value) -> Result<ListenAddress> {
-    let text = value.text()?;
-    if let Some(path) = after_unix(&text) {
+/// One of a listener's addresses, on one port.
+pub(super) fn listen_address(value: &Value, text: &str) -> Result<ListenAddress> {
+    if let Some(path) = after_unix(text) {
         return socket_path(value, path).map(ListenAddress::Unix);
     }
-    match split_port(value, &text)? {
+    match split_port(value, text)? {
         ("" | "*", port) => Ok(ListenAddress::Any(port)),
-        _ => bind_address(value).map(ListenAddress::Ip),
+        (_, port) => ip_and_port(value, text, port).map(ListenAddress::Ip),
     }
 }
 
 /// `IP:port`, where the port may be 0.
 fn bind_address(value: &Value) -> Result<SocketAddr> {
     let text = value.text()?;
-    let (_, port) = split_port(value, &text)?;
-    socket_address(&text).ok_or_else(|| {
+    if after_unix(&text).is_some() || is_path(&text) {
+        let fault = value.must_be("an IP address and a port");
+        return Err(fault.help("write \"127.0.0.1:9900\" for this machine only"));
+    }
+    ip_and_port(value, &text, split_port(value, &text)?.1)
+}
+
+fn ip_and_port(value: &Value, text: &str, port: u16) -> Result<SocketAddr> {
+    socket_address(text).ok_or_else(|| {
         value.must_be("an IP address and a port").help(format!(
             "write \"127.0.0.1:{port}\" for this machine only, or \"0.0.0.0:{port}\" for every IPv4 address"
         ))
@@ -79,7 +85,7 @@ pub(super) fn target(value: &Value) -> Result<Target> {
         return Err(fault.help("write it as { discover = \"...\" }"));
     }
     let (host, port) = split_upstream_port(value, &text)?;
-    match socket_address(&text) {
+    match socket_address(&with_port_number(&text)) {
         Some(address) if !address.ip().is_unspecified() => {
             Ok(Target::Fixed(Endpoint::Tcp(address)))
         }
@@ -92,14 +98,17 @@ pub(super) fn target(value: &Value) -> Result<Target> {
         })),
         _ => Err(value
             .fault(format!("{} names no machine to connect to", quoted(&text)))
-            .help(format!("write \"127.0.0.1:{port}\" for this one"))),
+            .help(format!(
+                "write \"{}\" for this one",
+                Endpoint::Tcp((Ipv4Addr::LOCALHOST, port).into())
+            ))),
     }
 }
 
 /// A link-local address with the name of its interface, which need not exist yet.
 fn scoped(value: &Value, text: &str) -> Result<Endpoint> {
     let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
-    let Some(Endpoint::Scoped(address, interface)) = Endpoint::parse_scoped(text) else {
+    let Some(Endpoint::Scoped(address, interface)) = Endpoint::parse_tcp(text) else {
         return Err(fault("is not an IPv6 address").help("write it as in \"[fe80::5%eth0]:443\""));
     };
     let is_odd = |c: char| c.is_whitespace() || c.is_control() || "/:%".contains(c);
@@ -109,7 +118,7 @@ fn scoped(value: &Value, text: &str) -> Result<Endpoint> {
     match address.ip() {
         IpAddr::V6(ip) if ip.is_unicast_link_local() => Ok(Endpoint::Scoped(address, interface)),
         _ => Err(fault("is not link-local, so its interface has no effect")
-            .help(format!("write \"{address}\""))),
+            .help(format!("write \"{}\"", Endpoint::Tcp(address)))),
     }
 }
 
@@ -121,7 +130,8 @@ pub(super) fn discovery(value: &Value) -> Result<Query> {
             name: host_name(value, &text)?,
         });
     }
-    if after_unix(&text).is_some() || socket_address(&text).is_some() {
+    let is_fixed = socket_address(&with_port_number(&text)).is_some() || is_path(&text);
+    if is_fixed || after_unix(&text).is_some() {
         return Err(value
             .must_be("a DNS name")
             .help("use `address` for a fixed address"));
@@ -267,11 +277,19 @@ fn is_service(text: &str) -> bool {
     text.starts_with('_') && !text.contains(':')
 }
 
+fn is_path(text: &str) -> bool {
+    text.starts_with(['/', '.']) || text.ends_with(".sock")
+}
+
 fn split_upstream_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
+    if let Some(host) = text.strip_suffix(":*") {
+        split_port(value, &with_port_number(text))?;
+        return Ok((host, CLIENT_PORT));
+    }
     match split_port(value, text)? {
         (_, 0) => Err(value
             .fault("port 0 cannot be connected to")
-            .help("write the port that the server listens on")),
+            .help("write the port that the server listens on, or `*` for the one that the client connected to")),
         parts => Ok(parts),
     }
 }
@@ -280,7 +298,7 @@ fn split_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
     let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
     if text.contains("://") {
         return Err(
-            fault("is a URL").help("write only the host and the port, as in \"example.com:443\"")
+            fault("is a URL").help("write only the host and the port, as in \"192.0.2.1:80\"")
         );
     }
     let Some((host, port)) = text.rsplit_once(':').filter(|_| !text.ends_with(']')) else {
@@ -292,20 +310,32 @@ fn split_port<'t>(value: &Value, text: &'t str) -> Result<(&'t str, u16)> {
         }
         return Err(fault("needs brackets").help("write IPv6 as in \"[2001:db8::1]:443\""));
     }
-    match port.parse() {
-        Ok(number) if !port.starts_with('+') => Ok((host, number)),
-        _ => Err(value
-            .fault(format!("{} is not a port", quoted(port)))
-            .help("a port is a number up to 65535")),
-    }
+    Ok((host, self::port(value, port)?))
+}
+
+pub(super) fn port(value: &Value, text: &str) -> Result<u16> {
+    let number = text.parse().ok().filter(|_| !text.starts_with('+'));
+    number.ok_or_else(|| {
+        let fault = value.fault(format!("{} is not a port", quoted(text)));
+        fault.help(match text.split_once([' ', ',', '-']) {
+            Some((port, _)) if port.parse::<u16>().is_ok() => {
+                format!(
+                    "end the address at `:{port}`; other addresses and options are written apart"
+                )
+            }
+            _ => "a port is a number up to 65535".into(),
+        })
+    })
 }
 
 fn without_port(value: &Value, text: &str) -> Fault {
     let fault = |problem: &str| value.fault(format!("{} {problem}", quoted(text)));
     if let Ok(port) = text.parse::<u16>() {
         fault("is only a port").help(format!("add an address, as in \"127.0.0.1:{port}\""))
-    } else if text.contains('/') {
+    } else if is_path(text) {
         fault("looks like a path").help("write `unix:` before the path of a socket")
+    } else if text.contains('/') {
+        fault("is not one address").help("write the host and the port, as in \"192.0.2.1:80\"")
     } else {
         fault("has no port").help("add one, as in `:443`")
     }

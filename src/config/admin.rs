@@ -62,7 +62,7 @@ fn show_hosts(hosts: &Option<Vec<String>>) -> Shown {
     hosts.as_ref().map_or(Shown::Unset, list)
 }
 
-fn socket_path(value: &Value) -> Result<PathBuf> {
+pub(super) fn socket_path(value: &Value) -> Result<PathBuf> {
     let text = value.text()?;
     address::socket_path(value, address::after_unix(&text).unwrap_or(&text))
 }

@@ -16,10 +16,12 @@ use super::top::Config;
 pub fn changes(old: &Config, new: &Config) -> Vec<String> {
     let mut lines = Lines(Vec::new());
     lines.section("", old, new);
+    let (mut old_listeners, new_listeners) = (listeners(old), listeners(new));
+    follow_addresses(&mut old_listeners, &new_listeners);
     lines.members(
         "listener ",
-        &listeners(old),
-        &listeners(new),
+        &old_listeners,
+        &new_listeners,
         |lines, name, before, after| {
             lines.listener(&format!("listener {name}: "), (old, before), (new, after));
         },
@@ -139,17 +141,37 @@ fn in_both<'a, T>(
 fn listeners(config: &Config) -> Vec<(String, &Listener)> {
     let mut counts = HashMap::new();
     let named = config.listeners.iter().map(|listener| {
-        let address = &listener.address;
+        let address = listener.address.to_string();
         match counts
-            .entry(address)
+            .entry(address.clone())
             .and_modify(|count| *count += 1)
             .or_insert(1)
         {
-            1 => (address.to_string(), listener),
+            1 => (address, listener),
             count => (format!("{address} #{count}"), listener),
         }
     });
     named.collect()
+}
+
+/// Gives a listener whose list or range has changed its new name, so that the two are compared.
+fn follow_addresses(old: &mut [(String, &Listener)], new: &[(String, &Listener)]) {
+    let names =
+        |all: &[(String, &Listener)]| HashSet::<_>::from_iter(all.iter().map(|l| l.0.clone()));
+    let (old_names, new_names) = (names(old), names(new));
+    let mut leaving = HashMap::new();
+    for (index, (name, listener)) in old.iter().enumerate() {
+        if !new_names.contains(name) {
+            leaving.extend(listener.address.each().map(|address| (address, index)));
+        }
+    }
+    let mut taken = HashSet::new();
+    for (name, listener) in new.iter().filter(|(name, _)| !old_names.contains(name)) {
+        let mut former = listener.address.each().filter_map(|a| leaving.get(&a));
+        if let Some(&index) = former.find(|&&index| taken.insert(index)) {
+            old[index].0 = name.clone();
+        }
+    }
 }
 
 /// A listener's routes, each with its pool, and the networks of its lists.

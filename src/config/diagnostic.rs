@@ -7,7 +7,7 @@ use std::path::Path;
 use annotate_snippets::{AnnotationKind, Group, Level, Origin, Renderer, Snippet};
 
 use super::key::Key;
-use super::limits::MAX_FILE_BYTES;
+use super::limits::{MAX_FILE_BYTES, MAX_MISTAKES};
 use super::secrets::Hidden;
 use super::suggest::suggest;
 use crate::wire::text::printable;
@@ -18,10 +18,11 @@ const SHOWN: usize = 60;
 pub(super) type Result<T, E = Fault> = std::result::Result<T, E>;
 
 /// A refusal that knows its place in the text, but not yet its file.
+#[derive(PartialEq)]
 pub(super) struct Fault {
-    span: Option<Range<usize>>,
-    problem: String,
-    help: Option<String>,
+    pub span: Option<Range<usize>>,
+    pub problem: String,
+    pub help: Option<String>,
 }
 
 impl Fault {
@@ -31,6 +32,15 @@ impl Fault {
             problem: problem.into(),
             help: None,
         }
+    }
+
+    /// Stands for mistakes that have been collected already, and adds none.
+    pub fn reported() -> Self {
+        Self::new(None, "")
+    }
+
+    pub fn is_reported(&self) -> bool {
+        self.problem.is_empty()
     }
 
     pub fn help(mut self, help: impl Into<String>) -> Self {
@@ -44,7 +54,7 @@ impl Fault {
         word: &str,
         choices: impl Iterator<Item = &'a str> + Clone,
     ) -> Self {
-        const LISTED: usize = 20;
+        const LISTED: usize = 30;
         if let Some(nearest) = suggest(word, choices.clone()) {
             self.problem += &format!(", did you mean {}?", quoted(nearest));
             return self;
@@ -62,18 +72,19 @@ pub(super) fn quoted(text: &str) -> String {
     format!("`{}`", beginning(text))
 }
 
-/// Why a config file cannot be used. It prints as a compiler's error does.
+/// Why a config file cannot be used. It prints as a compiler's errors do.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Diagnostic {
     at: String,
     reason: String,
+    others: Vec<String>,
     whole: String,
 }
 
 impl Diagnostic {
     /// A refusal of the file as a whole.
     pub fn about_file(path: &Path, reason: String) -> Self {
-        Self::new(path, "", &[], Fault::new(None, reason))
+        Self::new(path, "", &[], vec![Fault::new(None, reason)])
     }
 
     pub fn too_large(path: &Path) -> Self {
@@ -85,7 +96,27 @@ impl Diagnostic {
     }
 
     /// `keys` are those of the file's top level. They tell which values the excerpt must hide.
-    pub(super) fn new(path: &Path, text: &str, keys: &[Key], fault: Fault) -> Self {
+    pub(super) fn new(path: &Path, text: &str, keys: &[Key], faults: Vec<Fault>) -> Self {
+        let count = faults.len();
+        let mut each = faults
+            .into_iter()
+            .map(|fault| Self::of_one(path, text, keys, fault));
+        let Some(mut all) = each.next() else {
+            return Self::about_file(path, "the file is not valid".into());
+        };
+        for other in each {
+            all.others.push(format!("{}: {}", other.at, other.reason));
+            all.whole += &format!("\n\n{other}");
+        }
+        all.whole += &match count {
+            1 => String::new(),
+            MAX_MISTAKES => format!("\n\nstopped after {count} mistakes"),
+            _ => format!("\n\nfound {count} mistakes"),
+        };
+        all
+    }
+
+    fn of_one(path: &Path, text: &str, keys: &[Key], fault: Fault) -> Self {
         let file = escaped(&path.to_string_lossy());
         let problem = escaped(&fault.problem);
         let help = fault.help.as_deref().map(escaped);
@@ -118,17 +149,27 @@ impl Diagnostic {
         let rendered = Renderer::plain().render(&[report]);
         let lines = rendered.lines().filter(|line| line.trim() != ":::");
         let whole = lines.collect::<Vec<_>>().join("\n");
-        Self { at, reason, whole }
+        Self {
+            at,
+            reason,
+            others: Vec::new(),
+            whole,
+        }
     }
 
-    /// `file:line:column`, or just the file.
+    /// Where the first mistake is: `file:line:column`, or just the file.
     pub fn at(&self) -> String {
         self.at.clone()
     }
 
-    /// The cause and the suggestion, on one line.
+    /// Its cause and the suggestion, on one line.
     pub fn reason(&self) -> &str {
         &self.reason
+    }
+
+    /// The place and the reason of each further mistake.
+    pub fn others(&self) -> &[String] {
+        &self.others
     }
 }
 

@@ -2,42 +2,119 @@
 
 use std::cell::Cell;
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use toml::de::{DeTable, DeValue};
 
-use super::diagnostic::{Fault, Result, quoted};
+use super::admin;
+use super::diagnostic::{Fault, Result};
+use super::env::{self, Expanded, Needed};
+use super::key::Key;
 use super::limits::MAX_ROUTES;
+use super::mistakes::Mistakes;
 use super::section::Section;
+use super::syntax::Mended;
 use super::table::Table;
-use super::top::Config;
-use super::value::{Context, is_space};
+use super::top::{self, Config};
+use super::unknown;
+use super::value::Context;
 
-pub(super) fn read(text: &str, folder: &Path) -> Result<Config> {
-    let document = DeTable::parse(text).map_err(|error| syntax_fault(text, &error))?;
-    let (document, keys) = (document.get_ref(), Config::keys());
-    let context = |pools| Context {
-        keys: &keys,
-        folder,
-        pools,
-        routes_left: Cell::new(MAX_ROUTES),
-    };
+/// One reading of one file.
+pub(super) struct Reader<'a> {
+    keys: Vec<Key>,
+    folder: &'a Path,
+    mistakes: Mistakes,
+}
 
-    // Listeners refer to pools, so a first pass finds the pools' names.
-    let first_pass = context(Vec::new());
-    let pools = Table::named(&Table::top(&first_pass, document)?.get("pool"))?;
-    let context = context(pools.into_iter().map(|(name, _)| name).collect());
-
-    let top = Table::top(&context, document)?;
-    if top.get("listener").items().is_empty() {
-        let problem = match document.is_empty() {
-            true => "the file is empty",
-            false => "there is no listener",
-        };
-        let fault = top.fault(problem);
-        return Err(fault.help("add a [[listener]] with an `address` and a `pool`"));
+impl<'a> Reader<'a> {
+    pub fn new(folder: &'a Path) -> Self {
+        Self {
+            keys: Config::keys(),
+            folder,
+            mistakes: Mistakes::default(),
+        }
     }
-    Config::from_table(&top)
+
+    /// Fails with at least one mistake.
+    pub fn config(&self, text: &str, needed: Needed) -> Result<Config, Vec<Fault>> {
+        let mended;
+        let document = match DeTable::parse(text) {
+            Ok(document) => Some(document.into_inner()),
+            Err(_) => {
+                mended = Mended::new(text, &self.keys, &self.mistakes);
+                mended.as_ref().and_then(Mended::document)
+            }
+        };
+        let Some(mut document) = document else {
+            return Err(self.mistakes.take());
+        };
+        if document.is_empty() {
+            self.mistakes.add(no_listener("the file is empty"));
+            return Err(self.mistakes.take());
+        }
+        unknown::report(&mut document, &self.keys, &self.mistakes);
+        let expanded = self.expand(&mut document, needed);
+        let config = self.mistakes.note(self.read(&document));
+        let mut faults = self.mistakes.take();
+        for fault in &mut faults {
+            let written = fault.span.clone().and_then(|span| text.get(span));
+            match &expanded {
+                Some(expanded) => env::conceal(fault, expanded),
+                None if written.is_some_and(|w| w.starts_with(['"', '\'']) && w.contains("${")) => {
+                    fault.help =
+                        Some("to use variables, put `expand_env = true` at the top".into());
+                }
+                None => {}
+            }
+        }
+        config.filter(|_| faults.is_empty()).ok_or(faults)
+    }
+
+    /// `admin.socket`, whatever is wrong with the rest of the file.
+    pub fn control_socket(&self, text: &str) -> Option<PathBuf> {
+        let mut document = DeTable::parse(text).ok()?.into_inner();
+        self.expand(&mut document, Needed::Placement);
+        let context = self.context(None);
+        let admin = Table::top(&context, &document).table("admin").ok()?;
+        admin::socket_path(&admin.written("socket")?).ok()
+    }
+
+    fn context(&self, pools: Option<Vec<String>>) -> Context<'_> {
+        Context {
+            keys: &self.keys,
+            folder: self.folder,
+            mistakes: &self.mistakes,
+            pools,
+            routes_left: Cell::new(MAX_ROUTES),
+        }
+    }
+
+    /// `None` unless the file asks for it.
+    fn expand(&self, document: &mut DeTable, needed: Needed) -> Option<Vec<Expanded>> {
+        let is_on = Table::top(&self.context(None), document)
+            .get("expand_env")
+            .flag();
+        (is_on.ok()?).then(|| env::expand(document, needed, &self.mistakes))
+    }
+
+    fn read(&self, document: &DeTable) -> Result<Config> {
+        // Listeners refer to pools, so a first pass finds the pools' names.
+        let first_pass = self.context(None);
+        let pools = Table::named(&Table::top(&first_pass, document).get("pool"));
+        let names = pools.map(|pools| pools.into_iter().map(|(name, _)| name).collect());
+        let context = self.context(self.mistakes.note(names));
+
+        let top = Table::top(&context, document);
+        if top.get("listener").items().is_empty() {
+            self.mistakes.add(no_listener("there is no listener"));
+        }
+        // Addresses that overlap are worth knowing of, whatever else is wrong.
+        Config::from_table(&top).inspect_err(|_| _ = top::claim_listeners(&top))
+    }
+}
+
+fn no_listener(problem: &str) -> Fault {
+    Fault::new(None, problem).help("add a [[listener]] with an `address` and a `pool`")
 }
 
 /// Where the setting at `keys` is written, or else the nearest table around it.
@@ -57,56 +134,4 @@ pub(super) fn locate<'a>(
         found = inner.unwrap_or(found);
     }
     Some(found.span())
-}
-
-/// TOML's own complaint, with the likely cause where the line shows one.
-fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
-    let span = error.span().unwrap_or(0..0);
-    let (before, rest) = text.split_at(text.floor_char_boundary(span.start));
-    let marked = &rest[..rest.floor_char_boundary(span.len())];
-    let line_start = before.rfind('\n').map_or(0, |end| end + 1);
-    let line = text[line_start..].lines().next().unwrap_or_default();
-    let code = line
-        .split('#')
-        .next()
-        .unwrap_or_default()
-        .trim_matches([' ', '\t']);
-    let assigned = code.split_once('=').map(|(_, value)| value.trim());
-
-    let problem = match error.message() {
-        "duplicate key" => format!("duplicate key {}", quoted(marked)),
-        message => format!(
-            "invalid TOML: {}",
-            message.chars().take(200).collect::<String>()
-        ),
-    };
-    let fault = Fault::new(Some(span), problem);
-    if code.contains(['“', '”', '„', '‘', '’']) {
-        fault.help("this line has curly quotes: write straight ones (\")")
-    } else if code.contains(char::REPLACEMENT_CHARACTER) {
-        fault.help("this line is not valid UTF-8: save the file as UTF-8")
-    } else if let Some(c) = code
-        .chars()
-        .find(|&c| !matches!(c, ' ' | '\t') && (is_space(c) || c.is_control()))
-    {
-        fault.help(format!(
-            "this line holds the invisible character U+{:04X}: replace it with a plain space",
-            u32::from(c)
-        ))
-    } else if code.starts_with("```") {
-        fault.help("this is a Markdown code fence: remove it, and the one that closes it")
-    } else if code.starts_with("<<<<<<<") {
-        fault.help("this is the mark of a merge conflict: resolve it")
-    } else if code.starts_with("//") || code.starts_with(';') {
-        fault.help("a comment starts with `#`")
-    } else if code == "[listener]" {
-        fault.help("start each listener with [[listener]], in double brackets")
-    } else if assigned
-        .is_some_and(|value| !value.is_empty() && !value.contains(['"', '\'', '[', '{']))
-        && error.message() != "duplicate key"
-    {
-        fault.help("addresses, durations and other text go in quotes; true, false and numbers such as 1.5 do not")
-    } else {
-        fault
-    }
 }

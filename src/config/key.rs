@@ -62,6 +62,13 @@ impl Kind {
         Self::Map(Box::new(item))
     }
 
+    pub fn is_quantity(&self) -> bool {
+        matches!(
+            self,
+            Self::Whole(..) | Self::Decimal(..) | Self::Duration | Self::Timeout
+        )
+    }
+
     /// The kind of a list's or a map's items.
     pub fn item(&self) -> &Self {
         match self {

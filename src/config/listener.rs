@@ -5,8 +5,8 @@ use std::num::NonZeroU32;
 use ipnet::IpNet;
 
 use super::diagnostic::Result;
-use super::endpoint::ListenAddress;
 use super::key::Kind;
+use super::listen::ListenAddresses;
 use super::route::{Route, pool_index};
 use super::section::section;
 use super::setting::{Shown, words};
@@ -17,17 +17,19 @@ section! {
     #[derive(Clone, Debug, PartialEq)]
     pub struct Listener {
         // No two listeners overlap, except on port 0.
-        /// IP:port, *:port for all of IPv4 and IPv6, or unix:PATH.
-        address: ListenAddress, required();
+        /// IP:port, *:port for all of IPv4 and IPv6, or unix:PATH. Also a range of ports such as
+        /// *:20000-20199, or a list.
+        address: ListenAddresses, required();
         /// Bind the address even if the machine does not have it yet.
         freebind: bool = "false";
         // An index into `Config::pools`.
         /// The pool for this listener's clients, unless a route matches.
         pool: Option<usize>, kind(Kind::Text), read(|value| value.optional(pool_index)),
             compared_apart();
-        /// Pools chosen by TLS server name and ALPN protocol.
+        /// Pools chosen by the client's network, TLS server name, ALPN or protocol.
         routes: Vec<Route>, compared_apart();
-        /// How long a client may take to send its PROXY header and ClientHello.
+        /// How long a client may take to send its PROXY header and ClientHello. One that has sent
+        /// nothing by then goes to the listener's pool.
         hello_timeout: Timeout = "5s";
         /// Answer this protocol's request to switch to TLS, so that the ClientHello can be read.
         starttls: Option<StartTls>;
@@ -58,14 +60,20 @@ words! {
 impl Listener {
     fn validate(&mut self, table: &Table) -> Result<()> {
         if self.pool.is_none() && self.routes.is_empty() {
-            let example = table.context.pools.first().map_or("web", String::as_str);
+            let example = table.context.pools.iter().flatten().next();
+            let example = example.map_or("web", String::as_str);
             let fault = table.fault("this listener has no `pool` and no `routes`");
-            return Err(fault.help(format!("add pool = \"{example}\"")));
+            table.refuse(fault.help(format!("add `pool = {example:?}`")));
         }
-        if self.freebind && matches!(self.address, ListenAddress::Unix(_)) {
-            table.refuse_unused("freebind", "on a Unix socket", "remove it")?;
+        if self.freebind && self.address.0.iter().all(|range| range.ports().is_none()) {
+            table.refuse_unused("freebind", "on a Unix socket", "remove it");
         }
         Ok(())
+    }
+
+    /// The index in `Config::pools` of each pool that it sends clients to. They may repeat.
+    pub fn pools(&self) -> impl Iterator<Item = usize> {
+        self.routes.iter().map(|route| route.pool).chain(self.pool)
     }
 
     /// The lists for which "what changed" names each network that was added or removed.

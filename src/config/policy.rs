@@ -61,6 +61,8 @@ section! {
         half_close_timeout: Timeout = "5m";
         /// Start each connection and check with a PROXY header of this version.
         send_proxy: Option<ProxyVersion>;
+        /// Pass on the TLVs of a trusted PROXY v2 header.
+        forward_tlvs: bool = "false", only_with("send_proxy", &["v2"]);
         source: Source, flatten();
     }
 }
@@ -81,13 +83,13 @@ impl Policy {
     }
 
     /// Refuses the keys that its `balance` and layout have no use for.
-    pub(super) fn refuse_unused(&self, table: &Table) -> Result<()> {
+    pub(super) fn refuse_unused(&self, table: &Table) {
         if self.balance != Balance::First {
             let when = format!("with balance = \"{}\"", self.balance.name());
-            table.refuse_unused("failback", &when, "remove it, or set balance = \"first\"")?;
+            table.refuse_unused("failback", &when, "remove it, or set balance = \"first\"");
         } else if self.slow_start.is_some() {
             let when = "with balance = \"first\", which gives one upstream all clients";
-            table.refuse_unused("slow_start", when, "remove it")?;
+            table.refuse_unused("slow_start", when, "remove it");
         }
         if !self.balance.hashes() {
             let balance = self.balance.name();
@@ -95,7 +97,7 @@ impl Policy {
             let help = "remove it, or balance by \"client-ip\" or \"sni\"";
             let keys = ["ring", "client_prefix", "load_factor"].into_iter();
             for key in keys.chain(self.rebalance.map(|_| "rebalance")) {
-                table.refuse_unused(key, &when, help)?;
+                table.refuse_unused(key, &when, help);
             }
         }
         if self.slow_start.is_some() && self.layout != Layout::Murmur3 {
@@ -104,9 +106,8 @@ impl Policy {
                 self.layout.name()
             );
             let fault = table.get("slow_start").fault(problem);
-            return Err(fault.help("remove it, or use the murmur3 layout"));
+            table.refuse(fault.help("remove it, or use the murmur3 layout"));
         }
-        Ok(())
     }
 }
 

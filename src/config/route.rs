@@ -3,44 +3,75 @@
 use std::collections::HashSet;
 use std::fmt;
 
+use ipnet::IpNet;
+
 use super::address;
-use super::diagnostic::{Result, quoted};
+use super::diagnostic::{Fault, Result, quoted};
 use super::key::Kind;
 use super::limits::MAX_ROUTES;
 use super::section::{Section, section};
-use super::setting::{Setting, Shown, settings};
+use super::setting::{Setting, Shown, settings, words};
 use super::table::Table;
 use super::value::Value;
+pub use crate::wire::protocol::Protocol;
 
 section! {
     /// A route as it is written.
     struct RouteTable {
         /// Server names: exact, or *.example.com for every name below it.
         sni: Vec<NamePattern>, read(|value| matchers(value, NamePattern::Any, name_pattern));
-        /// Protocols, such as h2. The client must offer one of them.
+        /// ALPN protocols, such as h2. The client must offer one of them.
         alpn: Vec<Option<String>>,
             read(|value| matchers(value, None, |protocol| protocol.name().map(Some)));
+        /// Client networks. Routes that match by them beat all others, the longest prefix first.
+        from: Vec<Option<IpNet>>, read(|value| matchers(value, None, Option::read));
+        /// What the client's first bytes are. A client that sends none within hello_timeout
+        /// matches no protocol, and goes to the listener's pool.
+        protocol: Vec<Option<Protocol>>, read(|value| matchers(value, None, Option::read));
         /// The pool for the clients that match.
         pool: usize, required(), kind(Kind::Text), read(pool_index);
     }
 }
 
-/// One name and one protocol. A route written with lists becomes one of these for each pair.
+words! {
+    impl Protocol {
+        Tls = "tls",
+        Ssh = "ssh",
+        Http = "http",
+    }
+}
+
+/// A route that is written with lists becomes one of these for each combination.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Route {
+    pub from: Option<IpNet>,
     pub name: NamePattern,
     pub alpn: Option<String>,
+    /// Never set beside a name or `alpn`, which imply TLS.
+    pub protocol: Option<Protocol>,
     /// An index into `Config::pools`.
     pub pool: usize,
 }
 
-/// What the route matches, such as `*.example.com with h2`.
+impl Route {
+    /// Whether it matches by what is in a ClientHello.
+    pub fn reads_hello(&self) -> bool {
+        self.name != NamePattern::Any || self.alpn.is_some()
+    }
+}
+
+/// What the route matches, such as `*.example.com with h2` or `protocol ssh from 10.0.0.0/8`.
 impl fmt::Display for Route {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.name.fmt(f)?;
-        self.alpn
-            .iter()
-            .try_for_each(|alpn| write!(f, " with {alpn}"))
+        match self.protocol {
+            Some(protocol) => write!(f, "protocol {}", protocol.show())?,
+            None if self.reads_hello() => self.name.fmt(f)?,
+            None => f.write_str("any client")?,
+        }
+        if let Some(alpn) = &self.alpn {
+            write!(f, " with {alpn}")?;
+        }
+        self.from.map_or(Ok(()), |from| write!(f, " from {from}"))
     }
 }
 
@@ -83,35 +114,74 @@ impl Setting for Vec<Route> {
 }
 
 fn read_all(list: &Value) -> Result<Vec<Route>> {
-    let mut routes = Vec::new();
     let mut seen = HashSet::new();
-    for value in list.items() {
-        let table = Table::of(&value)?;
-        if table.written("sni").or(table.written("alpn")).is_none() {
-            let fault = table.fault("a route needs `sni` or `alpn`");
-            return Err(fault.help("the listener's own `pool` takes what no route does"));
-        }
-        let RouteTable { sni, alpn, pool } = RouteTable::from_table(&table)?;
-        count_routes(&table, sni.len().saturating_mul(alpn.len()))?;
-        for (index, name) in sni.iter().enumerate() {
-            for alpn in &alpn {
-                let route = Route {
-                    name: name.clone(),
-                    alpn: alpn.clone(),
-                    pool,
-                };
-                if !seen.insert((name.clone(), alpn.clone())) {
-                    let written = table.get("sni").items();
-                    let fault = written.get(index).unwrap_or(&value).fault(format!(
-                        "duplicate route for {}",
-                        quoted(&route.to_string())
-                    ));
-                    return Err(
-                        fault.help("this listener has that route already; remove one of the two")
-                    );
-                }
-                routes.push(route);
+    let routes = list.list(|value| {
+        let table = Table::of(value)?;
+        let routes = combinations(&table)?;
+        let per_name = routes.len() / table.get("sni").items().len().max(1);
+        for (index, route) in routes.iter().enumerate() {
+            let Route {
+                from,
+                name,
+                alpn,
+                protocol,
+                ..
+            } = route.clone();
+            if !seen.insert((from, name, alpn, protocol)) {
+                let names = table.get("sni").items();
+                let problem = format!("duplicate route for {}", quoted(&route.to_string()));
+                let fault = names.get(index / per_name).unwrap_or(value).fault(problem);
+                return Err(
+                    fault.help("this listener has that route already; remove one of the two")
+                );
             }
+        }
+        Ok(routes)
+    });
+    Ok(routes?.into_iter().flatten().collect())
+}
+
+/// The routes that one table stands for, name by name.
+fn combinations(table: &Table) -> Result<Vec<Route>> {
+    let has = |key| table.written(key).is_some();
+    let reads_hello = has("sni") || has("alpn");
+    if !reads_hello && !has("from") && !has("protocol") {
+        let fault = table.fault("a route needs `sni`, `alpn`, `from` or `protocol`");
+        table.refuse(fault.help("for all other clients, set the listener's own `pool`"));
+    }
+    let RouteTable {
+        sni,
+        alpn,
+        from,
+        mut protocol,
+        pool,
+    } = RouteTable::from_table(table)?;
+    if reads_hello {
+        if protocol
+            .iter()
+            .flatten()
+            .any(|protocol| *protocol != Protocol::Tls)
+        {
+            let fault = table.get("protocol").fault("only TLS has `sni` and `alpn`");
+            return Err(fault.help("remove `protocol`, or give it a route of its own"));
+        }
+        protocol = vec![None];
+    }
+    let lengths = [sni.len(), alpn.len(), from.len(), protocol.len()];
+    count_routes(table, lengths.into_iter().fold(1, usize::saturating_mul))?;
+    let mut routes = Vec::new();
+    for (name, alpn) in sni
+        .iter()
+        .flat_map(|name| alpn.iter().map(move |alpn| (name, alpn)))
+    {
+        for &from in &from {
+            routes.extend(protocol.iter().map(|&protocol| Route {
+                from,
+                name: name.clone(),
+                alpn: alpn.clone(),
+                protocol,
+                pool,
+            }));
         }
     }
     Ok(routes)
@@ -123,7 +193,7 @@ fn count_routes(table: &Table, count: usize) -> Result<()> {
     let Some(rest) = left.get().checked_sub(count) else {
         let problem = format!("there are more routes than the limit of {MAX_ROUTES}");
         let fault = table.fault(problem);
-        return Err(fault.help("each pair of a name and a protocol counts as one"));
+        return Err(fault.help("each combination of a route's lists counts as one"));
     };
     left.set(rest);
     Ok(())
@@ -131,17 +201,24 @@ fn count_routes(table: &Table, count: usize) -> Result<()> {
 
 /// The index in `Config::pools` of the pool that `value` names.
 pub(super) fn pool_index(value: &Value) -> Result<usize> {
-    let (name, pools) = (value.name()?, value.context.pools.as_slice());
+    let name = value.name()?;
+    let pools = value.context.pools.as_deref().ok_or_else(Fault::reported)?;
     pools.binary_search(&name).map_err(|_| {
         let fault = value.fault(format!("unknown pool {}", quoted(&name)));
         match pools {
+            _ if name.contains(':') => {
+                fault.help("write a pool's name here, and the address in that pool's `upstreams`")
+            }
+            [] if name.contains(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c)) => {
+                fault.help(format!("add [pool.{name:?}] with its `upstreams`"))
+            }
             [] => fault.help(format!("add [pool.{name}] with its `upstreams`")),
             _ => fault.choose(&name, pools.iter().map(String::as_str)),
         }
     })
 }
 
-/// What a route's `sni` or `alpn` matches: each of its items, or `any` if it is left out.
+/// What one of a route's keys matches: each of its items, or `any` if it is left out.
 fn matchers<T>(value: &Value, any: T, read: fn(&Value) -> Result<T>) -> Result<Vec<T>> {
     if !value.is_written() {
         return Ok(vec![any]);
@@ -161,7 +238,7 @@ fn name_pattern(value: &Value) -> Result<NamePattern> {
     let name = below.unwrap_or(&text);
     if name.contains('*') || name.starts_with('.') {
         let fault = value.fault(format!("{} is not a name or a wildcard", quoted(&text)));
-        return Err(fault.help("a wildcard is written as in \"*.example.com\"; the listener's own `pool` takes every other name"));
+        return Err(fault.help("a wildcard is written as in \"*.example.com\"; for all other names, set the listener's own `pool`"));
     }
     let name = address::dns_name(value, name)?
         .trim_end_matches('.')

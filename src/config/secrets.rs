@@ -12,6 +12,7 @@ use toml_parser::Source;
 use toml_parser::lexer::TokenKind;
 
 use super::key::Key;
+use super::peers;
 use super::suggest::{folded, suggest};
 
 const MASK: &str = "***";
@@ -51,6 +52,13 @@ impl Hidden {
         }
         shown + &text[from..part.end]
     }
+}
+
+/// Whether a key, as it is written, may hold a secret. `keys` are those of the file's top level.
+pub(super) fn may_be_secret(key: &str, keys: &[Key]) -> bool {
+    let scanner = Scanner::new(keys);
+    key.split('.')
+        .any(|word| scanner.guess_from(word) == Guess::Secret)
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -215,6 +223,9 @@ impl Scanner {
         let by_likeness = || {
             self.comparisons_left
                 .set(self.comparisons_left.get().checked_sub(1)?);
+            if peers::is_key(word) {
+                return Some(Guess::Public);
+            }
             match TELLTALES.iter().any(|part| folded(word).contains(part)) {
                 true => Some(Guess::Secret),
                 false => secrecy(suggest(word, self.keys.keys().copied())?),

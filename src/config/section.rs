@@ -1,6 +1,6 @@
 //! Declaring a table of the file, with each of its keys in one place.
 
-use super::diagnostic::Result;
+use super::diagnostic::{Fault, Result};
 use super::key::{Key, Kind};
 use super::setting::{Entries, Setting, Shown};
 use super::table::Table;
@@ -22,7 +22,7 @@ use super::value::Value;
 /// ```
 ///
 /// A field's type is a [`Setting`]. Its default is text, read as if the file held it. The options
-/// after that are the methods of [`Field`]. `validate`, if given, runs once all keys are read. It
+/// after that are the methods of [`Field`]. `validate`, if given, runs if all keys can be read. It
 /// takes `(&mut Self, &Table)`, and refuses or adjusts keys that depend on each other.
 macro_rules! section {
     (
@@ -61,8 +61,9 @@ macro_rules! section {
                 }
 
                 fn from_table(table: &Table) -> Result<Self> {
+                    $(let $field = table.context.mistakes.note(FIELDS.$field.read_from(table));)*
                     let section = Self {
-                        $($field: FIELDS.$field.read_from(table)?,)*
+                        $($field: $field.ok_or_else($crate::config::diagnostic::Fault::reported)?,)*
                     };
                     $(
                         let mut section = section;
@@ -258,9 +259,18 @@ impl<T: Setting> Field<T> {
             Origin::Flattened(from_table) => return from_table(table),
             Origin::NotAKey(default) => return Ok(default()),
         };
-        match self.computed_default {
+        let read = |value: &Value| match self.computed_default {
             Some(default) if !value.is_written() => default(table),
-            _ => (self.read)(&value),
+            _ => (self.read)(value),
+        };
+        let outcome = read(&value).map_err(|fault| value.advise_unit(self.read).unwrap_or(fault));
+        match outcome {
+            // No other key depends on a number, so its default lets the rest be checked.
+            Err(fault) if value.is_written() && self.key.kind.is_quantity() => {
+                table.refuse(fault);
+                read(&value.left_out()).map_err(|_| Fault::reported())
+            }
+            outcome => outcome,
         }
     }
 

@@ -5,7 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::Path;
 
 use super::diagnostic::{Result, quoted};
-use super::endpoint::{Endpoint, ListenAddress, Query, Target};
+use super::endpoint::{CLIENT_PORT, Endpoint, ListenAddress, Query, Target};
+use super::listen::ListenRange;
 use super::value::Value;
 
 #[derive(Default)]
@@ -33,7 +34,7 @@ impl OwnSockets {
         let shown = || quoted(&address.to_string());
         if !self.bound.insert(address.clone()) {
             let fault = value.fault(format!(
-                "duplicate address: another listener has {}",
+                "duplicate address: a listener has {} already",
                 shown()
             ));
             return Err(
@@ -53,13 +54,29 @@ impl OwnSockets {
         Ok(())
     }
 
-    /// Refuses an upstream that is one of the balancer's own listeners.
-    pub fn refuse_loop(&self, value: &Value, target: &Target) -> Result<()> {
+    /// Refuses an upstream that is one of the balancer's own listeners. `on_client_ports` are those
+    /// that a `host:*` could reach.
+    pub fn refuse_loop(
+        &self,
+        value: &Value,
+        target: &Target,
+        on_client_ports: &[&ListenRange],
+    ) -> Result<()> {
+        let receiver = |address: SocketAddr| match address.port() {
+            CLIENT_PORT => {
+                let mut ranges = on_client_ports.iter();
+                let range = ranges.find(|range| receives(&range.first, address.ip()));
+                range.map(ToString::to_string)
+            }
+            _ => self.receiver(address).map(ToString::to_string),
+        };
         let listener = match target {
             Target::Fixed(Endpoint::Tcp(address) | Endpoint::Scoped(address, _)) => {
-                self.receiver(*address)
+                receiver(*address)
             }
-            Target::Fixed(Endpoint::Unix(path)) => self.bound.get(&unix(path)),
+            Target::Fixed(Endpoint::Unix(path)) => {
+                self.bound.get(&unix(path)).map(ToString::to_string)
+            }
             Target::Lookup(Query::Host { host, port } | Query::Records { host, port })
                 if host.trim_end_matches('.').rsplit('.').next() == Some("localhost") =>
             {
@@ -67,7 +84,7 @@ impl OwnSockets {
                     [Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into()];
                 loopback
                     .into_iter()
-                    .find_map(|ip| self.receiver((ip, *port).into()))
+                    .find_map(|ip| receiver((ip, *port).into()))
             }
             Target::Lookup(_) => None,
         };
@@ -87,6 +104,18 @@ impl OwnSockets {
         let wildcard =
             wildcard.filter(|listener| is_wildcard(listener) && address.ip().is_loopback());
         wildcard.or_else(|| self.bound.get(&ListenAddress::Ip(address)))
+    }
+}
+
+/// Whether a connection to `ip`, on the port of `listener`, is known to reach it.
+fn receives(listener: &ListenAddress, ip: IpAddr) -> bool {
+    match listener {
+        ListenAddress::Ip(own) if own.ip().is_unspecified() => {
+            ip.is_loopback() && own.is_ipv4() == ip.is_ipv4()
+        }
+        ListenAddress::Ip(own) => own.ip() == ip,
+        ListenAddress::Any(_) => ip.is_loopback(),
+        ListenAddress::Unix(_) => false,
     }
 }
 

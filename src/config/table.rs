@@ -1,4 +1,4 @@
-//! One table of the file, checked against the keys that it may hold.
+//! One table of the file, with the keys that it may hold.
 
 use std::ops::Range;
 
@@ -25,7 +25,7 @@ enum Content<'a> {
 
 impl<'a> Table<'a> {
     /// The top level of the file.
-    pub fn top(context: &'a Context<'a>, entries: &'a DeTable<'a>) -> Result<Self> {
+    pub fn top(context: &'a Context<'a>, entries: &'a DeTable<'a>) -> Self {
         Self::new(context, context.keys, Content::Entries(entries), None)
     }
 
@@ -42,7 +42,7 @@ impl<'a> Table<'a> {
                 return Err(fault.help(format!("such as {{ {example} = ... }}")));
             }
         };
-        Self::new(value.context, keys, content, value.span.clone())
+        Ok(Self::new(value.context, keys, content, value.span.clone()))
     }
 
     /// The tables that `value` holds under names of the operator's choice, sorted by name.
@@ -54,16 +54,24 @@ impl<'a> Table<'a> {
             Some(DeValue::Table(entries)) => entries,
             Some(_) => return Err(value.must_be("tables with names").help(help())),
         };
-        let mut tables = Vec::with_capacity(entries.len());
-        for (key, entry) in entries {
+        let keys = value.kind.keys();
+        let tables = entries.iter().map(|(key, entry)| {
             let span = Some(key.span());
-            let Some(content) = entry.get_ref().as_table().map(Content::Entries) else {
-                return Err(Fault::new(span, format!("this {section} has no name")).help(help()));
-            };
-            let name = entry_name(key)?;
-            let table = Self::new(value.context, value.kind.keys(), content, span)?;
-            tables.push((name, table));
-        }
+            match entry.get_ref().as_table().map(Content::Entries) {
+                Some(content) => Ok((
+                    entry_name(key)?,
+                    Self::new(value.context, keys, content, span),
+                )),
+                None if keys.iter().any(|own| own.name == key.get_ref()) => {
+                    Err(Fault::new(span, format!("this {section} has no name")).help(help()))
+                }
+                None => {
+                    let problem = format!("{section} {} must be a table", quoted(key.get_ref()));
+                    Err(Fault::new(span, problem).help(help()))
+                }
+            }
+        });
+        let mut tables = value.context.mistakes.collect(tables)?;
         tables.sort_by(|(a, _), (b, _)| a.cmp(b));
         if let Some([_, (name, table)]) = tables.windows(2).find(|pair| pair[0].0 == pair[1].0) {
             let fault = table.fault(format!("duplicate {section} {}", quoted(name)));
@@ -77,16 +85,15 @@ impl<'a> Table<'a> {
         keys: &'a [Key],
         content: Content<'a>,
         span: Option<Range<usize>>,
-    ) -> Result<Self> {
+    ) -> Self {
         let table = Self {
             context,
             keys,
             content,
             span,
         };
-        table.refuse_unknown_keys()?;
-        table.refuse_inapplicable_keys()?;
-        Ok(table)
+        table.refuse_inapplicable_keys();
+        table
     }
 
     /// The setting as written, or else its default, or else a value that is absent.
@@ -118,17 +125,16 @@ impl<'a> Table<'a> {
         Fault::new(self.span.clone(), problem)
     }
 
+    /// Refuses the file, but lets the caller go on to find its other mistakes.
+    pub fn refuse(&self, fault: Fault) {
+        self.context.mistakes.add(fault);
+    }
+
     /// Refuses a setting that would be ignored, as "`name` has no effect `when`".
-    pub fn refuse_unused(&self, name: &str, when: &str, help: &str) -> Result<()> {
-        match self
-            .entries()
-            .and_then(|entries| entries.get_key_value(name))
-        {
-            Some((key, _)) => {
-                let problem = format!("`{name}` has no effect {when}");
-                Err(Fault::new(Some(key.span()), problem).help(help))
-            }
-            None => Ok(()),
+    pub fn refuse_unused(&self, name: &str, when: &str, help: &str) {
+        if let Some((key, _)) = self.entries().and_then(|all| all.get_key_value(name)) {
+            let problem = format!("`{name}` has no effect {when}");
+            self.refuse(Fault::new(Some(key.span()), problem).help(help));
         }
     }
 
@@ -139,27 +145,8 @@ impl<'a> Table<'a> {
         }
     }
 
-    fn refuse_unknown_keys(&self) -> Result<()> {
-        let unknown = (self.entries().into_iter().flat_map(DeTable::keys))
-            .filter(|written| self.keys.iter().all(|key| key.name != written.get_ref()))
-            .min_by_key(|written| written.span().start);
-        let Some(unknown) = unknown else {
-            return Ok(());
-        };
-        let word = unknown.get_ref().as_ref();
-        let fault = Fault::new(
-            Some(unknown.span()),
-            format!("unknown key {}", quoted(word)),
-        );
-        Err(match homes(word, self.context.keys, "").as_slice() {
-            [] => fault.choose(word, self.keys.iter().map(|key| key.name)),
-            [""] => fault.help("it belongs at the top of the file, above every [table]"),
-            homes => fault.help(format!("it belongs in `{}`", homes.join("` or `"))),
-        })
-    }
-
     /// Enforces each key's [`Key::only_with`].
-    fn refuse_inapplicable_keys(&self) -> Result<()> {
+    fn refuse_inapplicable_keys(&self) {
         for key in self.keys {
             let Some((other, words)) = &key.only_with else {
                 continue;
@@ -167,27 +154,15 @@ impl<'a> Table<'a> {
             if self.written(key.name).is_none() {
                 continue;
             }
-            let when = match self.get(other).optional(Value::word)? {
-                Some(word) if words.contains(&word) => continue,
-                Some(word) => format!("with {other} = \"{word}\""),
-                None => format!("without `{other}`"),
+            let when = match self.get(other).optional(Value::word) {
+                // That is a mistake of its own.
+                Err(_) => continue,
+                Ok(Some(word)) if words.contains(&word) => continue,
+                Ok(Some(word)) => format!("with {other} = \"{word}\""),
+                Ok(None) => format!("without `{other}`"),
             };
             let help = format!("remove it, or set {other} = \"{}\"", words.join("\" or \""));
-            self.refuse_unused(key.name, &when, &help)?;
+            self.refuse_unused(key.name, &when, &help);
         }
-        Ok(())
     }
-}
-
-/// The names of the tables that have a key `word`. The top level's is empty.
-fn homes(word: &str, keys: &[Key], table: &'static str) -> Vec<&'static str> {
-    let here = keys.iter().any(|key| key.name == word).then_some(table);
-    let below = keys
-        .iter()
-        .flat_map(|key| homes(word, key.kind.keys(), key.name));
-    let mut homes: Vec<_> = here.into_iter().chain(below).collect();
-    if homes.len() > 1 {
-        homes.retain(|home| !home.is_empty());
-    }
-    homes
 }

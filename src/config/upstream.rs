@@ -26,6 +26,8 @@ section! {
         weight: Weight, default_from(|_| Ok(Weight::ZERO));
         /// Use it only while no other upstream is up.
         backup: bool = "false";
+        /// Its tier: the lowest number with an upstream up takes all clients. Backups rank last.
+        priority: u16 = "0";
         /// The most open connections. Further clients go to their next upstream in failover order.
         max_connections: Option<NonZeroU32>;
         /// The port to check, in place of the pool's `health.port`.
@@ -40,12 +42,7 @@ settings! {
 impl Upstream {
     /// Fills in the defaults that come from its pool, and refuses what the pool's settings cannot
     /// work with.
-    pub(super) fn fit_to_pool(
-        &mut self,
-        table: &Table,
-        policy: &Policy,
-        health: &Health,
-    ) -> Result<()> {
+    pub(super) fn fit_to_pool(&mut self, table: &Table, policy: &Policy, health: &Health) {
         let Policy { source, layout, .. } = *policy;
         if table.written("weight").is_none() {
             self.weight = layout.default_weight();
@@ -56,10 +53,11 @@ impl Upstream {
                 (_, None) => Some("with check = \"none\""),
                 _ => None,
             };
-            when.map_or(Ok(()), |when| {
-                table.refuse_unused("health_port", when, "remove it")
-            })?;
+            if let Some(when) = when {
+                table.refuse_unused("health_port", when, "remove it");
+            }
         }
+        let lacks_check_port = health.check.is_some() && self.health_port.or(health.port).is_none();
         let (problem, help) = match (&self.target, source) {
             (
                 Target::Fixed(Endpoint::Tcp(address) | Endpoint::Scoped(address, _)),
@@ -89,9 +87,13 @@ impl Upstream {
                     "use the murmur3 layout, or discover by host:port",
                 )
             }
-            _ => return Ok(()),
+            (target, _) if target.uses_client_port() && lacks_check_port => (
+                "with `*` for its port, this upstream has none to check".into(),
+                "give the pool `health.port = 8080`, or `health.check = \"none\"`",
+            ),
+            _ => return,
         };
-        Err(target_value(table).fault(problem).help(help))
+        table.refuse(target_value(table).fault(problem).help(help));
     }
 }
 
@@ -108,7 +110,11 @@ impl Section for Target {
         let discover = "host:port adds a member for each A and AAAA record, and \
                         _service._tcp.host one for each SRV target.";
         vec![
-            Key::new("address", Kind::Text, "IP:port, host:port or unix:PATH."),
+            Key::new(
+                "address",
+                Kind::Text,
+                "IP:port, host:port or unix:PATH. host:* takes the port that the client connected to.",
+            ),
             Key::new("discover", Kind::Text, discover),
         ]
     }
@@ -118,11 +124,13 @@ impl Section for Target {
             (Some(value), None) => address::target(&value),
             (None, Some(value)) => {
                 let help = "remove it: each member is named after its record";
-                table.refuse_unused("name", "with `discover`", help)?;
+                table.refuse_unused("name", "with `discover`", help);
                 let query = address::discovery(&value)?;
                 if matches!(query, Query::Srv { .. }) {
-                    let help = "remove it: each record has its own weight";
-                    table.refuse_unused("weight", "on SRV records", help)?;
+                    for key in ["weight", "priority"] {
+                        let help = format!("remove it: each record has its own {key}");
+                        table.refuse_unused(key, "on SRV records", &help);
+                    }
                 }
                 Ok(Self::Lookup(query))
             }

@@ -11,7 +11,9 @@ use toml::de::DeValue;
 
 use super::diagnostic::{Fault, Result, quoted};
 use super::key::{Key, Kind};
-use super::suggest::folded;
+use super::mistakes::Mistakes;
+use super::peers;
+use super::suggest::{folded, suggest};
 
 /// A duration, or `None` for `"off"`.
 pub type Timeout = Option<Duration>;
@@ -26,8 +28,9 @@ pub(super) struct Context<'a> {
     pub keys: &'a [Key],
     /// Relative paths start here.
     pub folder: &'a Path,
-    /// The names of all pools, sorted.
-    pub pools: Vec<String>,
+    pub mistakes: &'a Mistakes,
+    /// The names of all pools, sorted. `None` if a mistake hides them.
+    pub pools: Option<Vec<String>>,
     /// How many more routes the file may have.
     pub routes_left: Cell<usize>,
 }
@@ -66,6 +69,11 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// The same key, as if the file did not have it.
+    pub fn left_out(&self) -> Self {
+        Self::unwritten(self.context, self.key, self.span.clone())
+    }
+
     pub fn key_name(&self) -> &'static str {
         self.key.name
     }
@@ -78,7 +86,7 @@ impl<'a> Value<'a> {
 
     /// Reads each of its [items](Self::items).
     pub fn list<T>(&self, read: impl FnMut(&Self) -> Result<T>) -> Result<Vec<T>> {
-        self.items().iter().map(read).collect()
+        self.context.mistakes.collect(self.items().iter().map(read))
     }
 
     pub fn is_written(&self) -> bool {
@@ -87,6 +95,11 @@ impl<'a> Value<'a> {
 
     pub fn fault(&self, problem: impl Into<String>) -> Fault {
         Fault::new(self.span.clone(), problem)
+    }
+
+    pub fn missing(&self) -> Fault {
+        let fault = self.fault(format!("`{}` is missing", self.key.name));
+        fault.help(&self.key.description)
     }
 
     /// Says what the setting must be, and what it is instead.
@@ -109,16 +122,12 @@ impl<'a> Value<'a> {
 
     /// A string, number or boolean as text, so that `"2"` and `2` read alike.
     fn scalar(&self, wanted: &str) -> Result<Cow<'a, str>> {
-        let Key {
-            name,
-            default,
-            description,
-            ..
-        } = self.key;
         match self.written {
-            None => default
+            None => self
+                .key
+                .default
                 .map(Cow::from)
-                .ok_or_else(|| self.fault(format!("`{name}` is missing")).help(description)),
+                .ok_or_else(|| self.missing()),
             Some(DeValue::String(text)) => {
                 check_encoding(text, self.span.clone())?;
                 Ok(text.as_ref().into())
@@ -174,15 +183,29 @@ impl<'a> Value<'a> {
         self.one_of(words, |word| word)
     }
 
-    /// The choice that the value names.
+    /// The choice that the value names. If it only hints at one, that is refused but returned.
     pub fn one_of<T: Copy>(&self, choices: &[T], name: fn(T) -> &'static str) -> Result<T> {
         let text = self.scalar("a word")?;
         let (wanted, choices) = (folded(&text), choices.iter().copied());
-        let found = choices.clone().find(|choice| name(*choice) == wanted);
-        found.ok_or_else(|| {
-            let problem = format!("{} is not a value of `{}`", quoted(&text), self.key.name);
-            self.fault(problem).choose(&text, choices.map(name))
-        })
+        let find = |word: &str| choices.clone().find(|choice| name(*choice) == word);
+        if let Some(choice) = find(&wanted) {
+            return Ok(choice);
+        }
+        let fault = self.fault(format!(
+            "{} is not a value of `{}`",
+            quoted(&text),
+            self.key.name
+        ));
+        let words = choices.clone().map(name);
+        let (fault, meant) = match peers::value(self.key.name, &text) {
+            Some(word) => (fault.help(format!("ringlb calls it `{word}`")), Some(word)),
+            None if self.key.default.is_none() && matches!(self.flag(), Ok(false)) => {
+                (fault.help("leave it out to switch it off"), None)
+            }
+            None => (fault.choose(&text, words.clone()), suggest(&text, words)),
+        };
+        self.context.mistakes.add(fault);
+        meant.and_then(find).ok_or_else(Fault::reported)
     }
 
     /// A number within the key's range, times 1000.
@@ -219,6 +242,8 @@ impl<'a> Value<'a> {
             fault.help("write a point before decimals, and nothing between thousands")
         } else if number == 0.0 && self.key.name.starts_with("max_") {
             fault.help("leave it out to set no limit of your own")
+        } else if folded(&text) == "auto" {
+            fault.help("leave it out to let ringlb choose")
         } else {
             fault
         })
@@ -237,13 +262,53 @@ impl<'a> Value<'a> {
             .transpose()
     }
 
+    /// For a duration that is a bare number: the spellings that `read`, the key's reader, accepts.
+    pub fn advise_unit<T>(&self, read: fn(&Value) -> Result<T>) -> Option<Fault> {
+        let is_duration = matches!(self.kind, Kind::Duration | Kind::Timeout);
+        let text = self.scalar("a duration").ok().filter(|_| is_duration)?;
+        let number = trimmed(&text).parse::<f64>().ok();
+        let number = number.filter(|number| (0.0..1e12).contains(number))?.abs();
+        let try_as = |text: &str| {
+            let written = DeValue::String(text.to_owned().into());
+            let value = Value {
+                written: Some(&written),
+                ..self.clone()
+            };
+            read(&value).map(drop)
+        };
+        let seconds = format!("{number}s");
+        let spellings = match number {
+            0.0 => [
+                (seconds.clone(), "for no time"),
+                ("off".into(), "to disable it"),
+            ],
+            _ => [
+                (seconds.clone(), "for seconds"),
+                (format!("{number}ms"), "for milliseconds"),
+            ],
+        };
+        let accepted = spellings.iter().filter(|(text, _)| try_as(text).is_ok());
+        let advice = accepted.map(|(text, meaning)| format!("\"{text}\" {meaning}"));
+        let advice = advice.collect::<Vec<_>>().join(" or ");
+        match try_as(&seconds) {
+            Err(fault) if advice.is_empty() => Some(fault.help("leave it out for the default")),
+            Err(fault) if number == 0.0 => Some(fault.help(format!("write {advice}"))),
+            _ => Some(
+                self.fault(format!("`{}` needs a unit", self.key.name))
+                    .help(format!("write {advice}")),
+            ),
+        }
+    }
+
     /// A duration above zero.
     pub fn duration(&self) -> Result<Duration> {
         match (self.duration_or_zero()?, self.kind) {
             (Duration::ZERO, Kind::Timeout) => Err(self
                 .must_be("above zero")
                 .help("write \"off\" to disable it")),
-            (Duration::ZERO, _) => Err(self.must_be("above zero")),
+            (Duration::ZERO, _) => Err(self
+                .must_be("above zero")
+                .help("leave it out for the default")),
             (duration, _) => Ok(duration),
         }
     }
@@ -258,13 +323,8 @@ impl<'a> Value<'a> {
             _ => wanted,
         })?;
         let text = trimmed(&text);
-        if let Ok(number) = text.parse::<f64>()
-            && (0.0..1e12).contains(&number)
-        {
-            let fault = self.fault(format!("`{}` needs a unit", self.key.name));
-            return Err(fault.help(format!(
-                "write \"{number}s\" for seconds or \"{number}ms\" for milliseconds"
-            )));
+        if text.parse::<f64>().is_ok() {
+            return Err(self.must_be(wanted));
         }
         if text
             .split(|c: char| !c.is_alphabetic())

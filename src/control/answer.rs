@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::config::Query;
+use crate::config::{Endpoint, Query};
 
 /// What one look-up saw.
 #[derive(Clone, Debug, Default)]
@@ -118,7 +118,8 @@ impl Resolution {
             };
             match query {
                 Query::Records { .. } => {
-                    members.extend(addresses.map(|a| member(a.to_string(), vec![a])));
+                    members
+                        .extend(addresses.map(|a| member(Endpoint::Tcp(a).to_string(), vec![a])));
                 }
                 Query::Host { .. } | Query::Srv { .. } => {
                     let name = format!("{}:{}", host.name, host.port);

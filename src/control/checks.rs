@@ -350,11 +350,10 @@ impl Address {
         self.denied && self.tracker.health.is_down()
     }
 
+    /// Whether clients use one port, and the check another.
     fn checks_other_port(&self) -> bool {
-        self.target
-            .health_port
-            .or(self.check.settings.port)
-            .is_some()
+        let port = self.target.health_port.or(self.check.settings.port);
+        port.is_some() && !self.target.endpoint.uses_client_port()
     }
 
     /// Each address has its own moment within the interval, whenever the process began or the
@@ -421,7 +420,8 @@ impl Address {
     }
 
     fn client_failed(&mut self, failure: ClientFailure, now: Moment) {
-        if self.check.settings.check.is_none() || self.tracker.health != Health::Up {
+        let counts = self.check.settings.check.is_some() && self.state.is_judged_by_clients();
+        if !counts || self.tracker.health != Health::Up {
             return;
         }
         match failure {

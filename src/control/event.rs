@@ -192,9 +192,12 @@ impl Declined {
 /// Why the file on disk is not the running one.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Rejection {
-    /// `file:line:column`, or the file alone.
+    /// Where the first mistake is: `file:line:column`, or the file alone.
     pub at: String,
     pub reason: String,
+    /// The place and the reason of each further mistake.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub others: Vec<String>,
     /// The whole message, with the offending text.
     pub diagnostic: String,
 }
@@ -204,6 +207,7 @@ impl From<Diagnostic> for Rejection {
         Self {
             at: diagnostic.at(),
             reason: diagnostic.reason().to_owned(),
+            others: diagnostic.others().to_vec(),
             diagnostic: diagnostic.to_string(),
         }
     }

@@ -1,11 +1,12 @@
 //! The listeners' rules, with the routes of earlier files for as long as a reload needs them.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::event::Load;
 use super::pools::Pools;
 use super::registry::Registry;
-use crate::config::{Balance, Check, Engine};
+use crate::config::{self, Balance, Check, Engine};
 use crate::pool::{Frontend, LoadId, PoolId, Routing};
 
 /// Reloads that each overtake the last would otherwise pile up routes without end.
@@ -27,22 +28,17 @@ impl Listeners {
         registry: &mut Registry,
     ) -> bool {
         let (old, mut new_limit) = (std::mem::take(&mut self.frontends), false);
-        for (config, address) in load.config.listeners.iter().zip(&load.listeners) {
-            let state = registry.listener(address.clone());
+        let states = registry.listeners(&load.listeners);
+        for (config, state) in load.config.listeners.iter().zip(states) {
             let found = old.binary_search_by_key(&state.id, |frontend| frontend.state.id);
             let old = found.ok().map(|index| &old[index]);
             new_limit |= config.max_connections_per_client.is_some()
                 && old.is_none_or(|old| old.max_connections_per_client.is_none());
             let mut frontend = Frontend::new(config, Routing::new(config, pools, id), state);
-            let mut own_pools = config
-                .routes
-                .iter()
-                .map(|route| route.pool)
-                .chain(config.pool);
-            frontend.is_postgres |= own_pools.any(|index| {
-                let check = &load.config.pools[index].health.check;
-                matches!(check, Some(Check::Database(Engine::Postgres, _)))
-            });
+            for pool in config.pools().map(|index| &load.config.pools[index]) {
+                frontend.is_postgres |= is_postgres(pool);
+                frontend.keeps_tlvs |= pool.policy.forward_tlvs;
+            }
             if let Some(old) = old {
                 frontend.earlier = [&old.routing]
                     .into_iter()
@@ -72,21 +68,41 @@ impl Listeners {
                 true => &[],
                 false => &frontend.earlier[..],
             };
-            let hashes_names = |routing: &Arc<Routing>| {
-                let pool = routing.default_pool.and_then(|id| pools.get(id));
-                let mut versions = pool.into_iter().flat_map(|pool| pool.versions());
-                versions.any(|version| version.settings.config.policy.balance == Balance::Sni)
+            let routings = || earlier.iter().chain([routing]);
+            let in_any_version = |id: PoolId, holds: fn(&config::Pool) -> bool| {
+                let mut versions = pools.get(id).into_iter().flat_map(|pool| pool.versions());
+                versions.any(|version| holds(&version.settings.config))
             };
+            let by_address = routings().flat_map(|routing| &routing.pools_by_address);
+            let mut reading = Vec::from_iter(by_address.copied().collect::<BTreeSet<_>>());
+            reading
+                .retain(|&id| in_any_version(id, |pool| hashes_names(pool) || is_postgres(pool)));
             let needs_hello = frontend.starttls.is_some()
-                || earlier
-                    .iter()
-                    .chain([routing])
-                    .any(|routing| routing.route_count > 0 || hashes_names(routing));
-            if (needs_hello, earlier.len()) != (frontend.needs_hello, frontend.earlier.len()) {
+                || routings().any(|routing| routing.reads_bytes)
+                || reading.iter().any(|&id| in_any_version(id, hashes_names));
+            if (needs_hello, earlier.len(), &reading)
+                != (
+                    frontend.needs_hello,
+                    frontend.earlier.len(),
+                    &frontend.reading_pools,
+                )
+            {
                 let earlier = earlier.to_vec();
                 let frontend = Arc::make_mut(frontend);
                 (frontend.earlier, frontend.needs_hello) = (earlier, needs_hello);
+                frontend.reading_pools = reading;
             }
         }
     }
+}
+
+fn hashes_names(pool: &config::Pool) -> bool {
+    pool.policy.balance == Balance::Sni
+}
+
+fn is_postgres(pool: &config::Pool) -> bool {
+    matches!(
+        pool.health.check,
+        Some(Check::Database(Engine::Postgres, _))
+    )
 }

@@ -111,7 +111,7 @@ impl Listing {
                     )));
                 }
                 (None, true) if upstream.weight == Weight::ZERO => {}
-                (None, true) => undiscovered.push((query.clone(), tier(upstream))),
+                (None, true) => undiscovered.push((query.clone(), Tier::of(upstream))),
                 (None, false) => members.push(at(Location::Unknown(query.clone()))),
             }
         }
@@ -150,7 +150,7 @@ impl Listed {
             discovered: discovers(upstream),
             denied: false,
             weight: upstream.weight,
-            tier: tier(upstream),
+            tier: Tier::of(upstream),
             max_connections: upstream.max_connections,
             health_port: upstream.health_port,
         }
@@ -170,8 +170,9 @@ impl Listed {
         let mut member = Self::new(upstream, name, location);
         member.host = found.host.as_deref().map(Into::into);
         member.denied = found.denied;
-        member.tier.priority = found.priority;
+        // Only an SRV record has a weight and a priority.
         if let Some(factor) = found.weight {
+            member.tier.priority = found.priority;
             let scaled = member.weight.thousandths().saturating_mul(factor.into());
             member.weight = Weight::from_thousandths(scaled).min(Weight::whole(u16::MAX));
         }
@@ -194,13 +195,6 @@ impl Listed {
             Location::At(endpoints) => endpoints,
             Location::Unknown(_) | Location::Nowhere(_) => &[],
         }
-    }
-}
-
-fn tier(upstream: &Upstream) -> Tier {
-    Tier {
-        backup: upstream.backup,
-        priority: 0,
     }
 }
 

@@ -3,17 +3,18 @@
 //! One that leaves the file keeps its counts for as long as a connection holds them, so that they
 //! are still true if it comes back.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::sync::{Arc, Weak};
 
-use crate::config::Endpoint;
+use crate::config::{Endpoint, split_ports};
 use crate::pool::{
     AddressId, AddressState, Gate, ListenerId, ListenerState, PoolId, PoolState, UpstreamId,
     UpstreamState,
 };
 
 pub struct Registry {
+    /// By name, and by each single address.
     listeners: Index<String, ListenerState>,
     pools: Index<Arc<str>, PoolState>,
     upstreams: Index<(PoolId, Arc<str>), UpstreamState>,
@@ -57,13 +58,45 @@ impl Registry {
         self.issued
     }
 
-    pub fn listener(&mut self, address: String) -> Arc<ListenerState> {
-        self.listeners.get(&address).unwrap_or_else(|| {
-            let (id, process) = (ListenerId(self.next_id()), self.process.clone());
-            let state = ListenerState::new(id, address.clone(), process, self.workers);
-            self.listeners.insert(address, &state);
+    /// The counts for each listener of a file. One whose addresses have changed goes on with those
+    /// of the listener that had any of them.
+    pub fn listeners(&mut self, names: &[String]) -> Vec<Arc<ListenerState>> {
+        let same = |name: &String| {
+            let found = self.listeners.get(name);
+            found.filter(|state| *state.address.get() == **name)
+        };
+        let unchanged: Vec<_> = names.iter().map(same).collect();
+        let mut taken: HashSet<_> = unchanged.iter().flatten().map(|state| state.id).collect();
+        let mut states = Vec::new();
+        for (name, unchanged) in names.iter().zip(unchanged) {
+            let state = unchanged.or_else(|| {
+                let mut former = split_ports(name).filter_map(|one| self.listeners.get(&one));
+                former.find(|state| taken.insert(state.id))
+            });
+            states.push(state.unwrap_or_else(|| self.new_listener(name)));
+        }
+        for (name, state) in names.iter().zip(&states) {
+            state.address.set(name.as_str().into());
+            for key in split_ports(name).chain([name.clone()]) {
+                self.listeners.insert(key, state);
+            }
+        }
+        states
+    }
+
+    /// The counts for a connection that came in on the listener of this name, in another process.
+    pub fn listener(&mut self, name: String) -> Arc<ListenerState> {
+        self.listeners.get(&name).unwrap_or_else(|| {
+            let successor = split_ports(&name).find_map(|one| self.listeners.get(&one));
+            let state = successor.unwrap_or_else(|| self.new_listener(&name));
+            self.listeners.insert(name, &state);
             state
         })
+    }
+
+    fn new_listener(&mut self, name: &str) -> Arc<ListenerState> {
+        let id = ListenerId(self.next_id());
+        ListenerState::new(id, name, self.process.clone(), self.workers)
     }
 
     /// The pool that has this name, or had it before a rename.

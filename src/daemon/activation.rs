@@ -1,13 +1,25 @@
 //! Sockets that the service manager passes in: which listener each is for, and what does not fit.
 
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::sync::Arc;
 
 use socket2::Socket;
 use tracing::warn;
 
-use super::sockets::{Bound, Sockets};
-use crate::config::ListenAddress;
+use super::sockets::{self, Bound, Sockets};
+use crate::config::{ListenAddress, join_ports};
+
+/// Unix sockets are under `None`.
+pub fn by_port(activated: &[Arc<Socket>]) -> HashMap<Option<u16>, Vec<Arc<Socket>>> {
+    let mut sockets = HashMap::<_, Vec<_>>::new();
+    for socket in activated {
+        let local = socket.local_addr().ok().and_then(|local| local.as_socket());
+        let port = local.map(|local| local.port());
+        sockets.entry(port).or_default().push(socket.clone());
+    }
+    sockets
+}
 
 /// Whether an activated socket is the one for `address`. Any wildcard stands for any other.
 pub fn serves(socket: &Socket, address: &ListenAddress) -> bool {
@@ -48,18 +60,22 @@ pub enum Mismatch {
 impl Mismatch {
     pub fn find(sockets: &Sockets) -> Vec<Self> {
         let in_use = || sockets.bound.iter().filter(|bound| bound.activated);
-        let is_taken = |socket: &Arc<Socket>| {
-            in_use().any(|bound| bound.sockets.iter().any(|own| Arc::ptr_eq(own, socket)))
-        };
-        let stray = sockets.activated.iter().filter(|socket| !is_taken(socket));
-        let stray = stray.map(|socket| Self::NoListener {
-            address: address_of(socket),
-        });
+        let taken: HashSet<_> = in_use().flat_map(|b| &b.sockets).map(Arc::as_ptr).collect();
+        let stray = sockets
+            .activated
+            .iter()
+            .filter(|s| !taken.contains(&Arc::as_ptr(s)));
+        let stray: Vec<_> = stray.map(|socket| address_of(socket)).collect();
+        let stray = join_ports(stray.iter().map(String::as_str)).into_iter();
+        let mut all = Vec::from_iter(stray.map(|address| Self::NoListener { address }));
         let unusable = sockets.unusable.iter().cloned();
-        stray
-            .chain(unusable.map(|address| Self::NotAStream { address }))
-            .chain(in_use().filter_map(missing_family))
-            .collect()
+        all.extend(unusable.map(|address| Self::NotAStream { address }));
+        for family in ["IPv4", "IPv6"] {
+            let lacking = in_use().filter(|bound| missing_family(bound) == Some(family));
+            let lacking = sockets::entries(lacking).into_iter();
+            all.extend(lacking.map(|address| Self::MissingFamily { address, family }));
+        }
+        all
     }
 
     pub fn log(self) {
@@ -85,20 +101,18 @@ impl Mismatch {
     }
 }
 
-fn missing_family(bound: &Bound) -> Option<Mismatch> {
+fn missing_family(bound: &Bound) -> Option<&'static str> {
     if bound.label.address != ListenAddress::Any(bound.port()?).to_string() {
         return None;
     }
     let is_v6 = |socket: &Arc<Socket>| socket.local_addr().is_ok_and(|local| local.is_ipv6());
     let takes_v4 = |socket| !is_v6(socket) || socket.only_v6().is_ok_and(|only| !only);
     let sockets = || bound.sockets.iter();
-    let family = match (sockets().any(takes_v4), sockets().any(is_v6)) {
-        (true, true) => return None,
-        (true, false) => "IPv6",
-        (false, _) => "IPv4",
-    };
-    let address = bound.address.clone();
-    Some(Mismatch::MissingFamily { address, family })
+    match (sockets().any(takes_v4), sockets().any(is_v6)) {
+        (true, true) => None,
+        (true, false) => Some("IPv6"),
+        (false, _) => Some("IPv4"),
+    }
 }
 
 /// What to add to the error of a bind to `address`, if a passed socket holds its port.

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use tokio::signal::unix::Signal;
@@ -440,7 +441,10 @@ impl Driver {
         }
         self.timings.note_loaded();
         let (version, workers) = (env!("CARGO_PKG_VERSION"), self.shared.workers());
-        let (max_connections, pid) = (self.shared.budget.connections, std::process::id());
+        let (max_connections, pid) = (
+            self.shared.max_connections.load(Relaxed),
+            std::process::id(),
+        );
         (self.log).write(move || info!(version, pid, workers, max_connections, "ready"));
         self.systemd.ready();
         self.report_status();

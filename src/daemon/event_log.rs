@@ -92,8 +92,11 @@ impl EventLog {
 
     pub fn rejected(&self, rejection: Rejection, replies: Vec<Reply<Reloaded>>) {
         self.write(move || {
-            let Rejection { at, reason, .. } = &rejection;
-            error!(at, reason, kept = "previous", "config rejected");
+            let Rejection {
+                at, reason, others, ..
+            } = &rejection;
+            let others = (!others.is_empty()).then(|| others.join(" | "));
+            error!(at, reason, others, kept = "previous", "config rejected");
             send_all(replies, Ok(Reloaded::Rejected(rejection)));
         });
     }

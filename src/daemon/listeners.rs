@@ -5,6 +5,7 @@ use std::collections::{HashMap, HashSet};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use socket2::Socket;
 use tokio_util::task::AbortOnDropHandle;
@@ -15,7 +16,7 @@ use super::event_log::EventLog;
 use super::handle::Handle;
 use super::inputs::Inputs;
 use super::options::AdminServers;
-use super::sockets::{Bound, Sockets};
+use super::sockets::{self, Bound, Sockets};
 use crate::pool::ListenerId;
 use crate::proxy::{Command, Shared, WorkerDied};
 use crate::upgrade::format::Role;
@@ -79,28 +80,42 @@ impl Listeners {
 
     async fn swap(&mut self, mut bound: Vec<Bound>, log: &EventLog) -> Result<(), WorkerDied> {
         let identity = |bound: &Bound| (bound.label.role, bound.address.clone());
-        for listener in &mut bound {
-            listener.add_worker_sockets(self.shared.workers());
-            let (role, address) = identity(listener);
-            match role {
-                _ if self.announced.contains(&(role, address.clone())) => {}
-                Role::Traffic => log.write(move || info!(address, "listening")),
-                Role::Admin => log.write(move || info!(address, "admin listening")),
+        let (budget, mut files) = (self.shared.budget, 0);
+        for listener in bound.chunk_by_mut(Bound::is_of_same_listener) {
+            files += sockets::files_taken(listener.len(), budget.workers);
+            let each = sockets::per_address(listener.len(), budget.workers);
+            listener
+                .iter_mut()
+                .for_each(|one| one.add_worker_sockets(each));
+        }
+        for role in [Role::Traffic, Role::Admin] {
+            let is_new =
+                |one: &&Bound| one.label.role == role && !self.announced.contains(&identity(one));
+            for address in sockets::entries(bound.iter().filter(is_new)) {
+                match role {
+                    Role::Traffic => log.write(move || info!(address, "listening")),
+                    Role::Admin => log.write(move || info!(address, "admin listening")),
+                }
             }
         }
         self.announced = bound.iter().map(identity).collect();
-        for old in std::mem::replace(&mut self.sockets.bound, bound) {
-            if self.announced.contains(&identity(&old)) {
-                continue;
-            }
-            let address = old.address.clone();
-            if let Some(id) = self.accepting.remove(&address) {
-                self.shared.command(|_| Command::Unlisten(id)).await?;
-            }
-            self.http_servers.remove(&address);
+
+        // One whose addresses change pauses on all of them, and its clients wait in the backlog.
+        let names: HashSet<_> = sockets::listeners(&bound).map(|(name, _)| name).collect();
+        for (_, id) in Vec::from_iter(self.accepting.extract_if(|name, _| !names.contains(name))) {
+            self.shared.command(|_| Command::Unlisten(id)).await?;
+        }
+        let mut closed = std::mem::replace(&mut self.sockets.bound, bound);
+        closed.retain(|old| !self.announced.contains(&identity(old)));
+        let addresses = sockets::entries(closed.iter());
+        for old in closed {
+            self.http_servers.remove(&old.address);
             old.close();
+        }
+        for address in addresses {
             log.write(move || info!(address, "listener closed"));
         }
+        (self.shared.max_connections).store(budget.connections_beside(files), Relaxed);
         Ok(())
     }
 
@@ -114,16 +129,16 @@ impl Listeners {
         self.serve_admin(handle, inputs);
         let snapshot = self.shared.snapshot.load_full();
         let states = snapshot.frontends.iter().map(|frontend| &frontend.state);
-        let ids: HashMap<_, _> = states.map(|state| (&state.address, state.id)).collect();
+        let ids: HashMap<_, _> = states
+            .map(|state| (state.address.get(), state.id))
+            .collect();
         let workers = self.shared.workers();
-        for listener in self.sockets.with_role(Role::Traffic) {
-            if let Some(&id) = ids.get(&listener.address)
-                && self
-                    .accepting
-                    .insert(listener.address.clone(), id)
-                    .is_none()
+        for (name, bound) in sockets::listeners(&self.sockets.bound) {
+            if let Some(&id) = ids.get(name.as_str())
+                && self.accepting.insert(name, id).is_none()
             {
-                let listen = |worker| Command::Listen(id, listener.share(worker, workers));
+                let share = |worker| bound.iter().flat_map(move |one| one.share(worker, workers));
+                let listen = |worker| Command::Listen(id, share(worker).collect());
                 self.shared.command(listen).await?;
             }
         }

@@ -8,13 +8,12 @@ use socket2::Domain;
 
 use super::http_access::HttpAccess;
 use super::options::Options;
-use super::sockets::{Bound, Sockets};
+use super::sockets::{self, Bound, Sockets};
 use crate::config::{self, Config, Diagnostic, Endpoint, Source, Target, Upstream};
 use crate::control::{Controller, Load, Unusable};
 use crate::health::Checker;
 use crate::net::outbound;
 use crate::net::own::OwnAddresses;
-use crate::upgrade::format::Role;
 
 /// A config that can no longer fail to apply.
 pub struct Prepared {
@@ -52,21 +51,20 @@ impl Prepared {
         if let Some(demo) = &mut options.demo {
             demo(&config).map_err(|reason| Diagnostic::about_file(path, reason))?;
         }
-        let own = OwnAddresses::new(&config.listeners);
-        let checker = |pool: &config::Pool| {
+        let own = OwnAddresses::new(&config);
+        let checker = |(index, pool): (usize, &config::Pool)| {
             check_source(pool)?;
-            check_no_loop(pool, &own)?;
+            check_no_loop(pool, &own, &OwnAddresses::on_client_ports(&config, index))?;
             Checker::new(pool).map_err(|e| Unusable::in_pool(&pool.name, e.setting, e.reason))
         };
         let refuse = |unusable| refuse(content, path, unusable);
-        let checkers: Result<_, _> = config.pools.iter().map(checker).collect();
+        let checkers: Result<_, _> = config.pools.iter().enumerate().map(checker).collect();
         let checkers = checkers.map_err(refuse)?;
         let http_access = Arc::new(HttpAccess::new(&config.admin).map_err(refuse)?);
         let bound = sockets.plan(&config).map_err(refuse)?;
-        let traffic = bound.iter().filter(|b| b.label.role == Role::Traffic);
         let load = Load {
             config: Arc::new(config),
-            listeners: traffic.map(|bound| bound.address.clone()).collect(),
+            listeners: sockets::listeners(&bound).map(|(name, _)| name).collect(),
             own: known.filter(|address| own.contains(address)).collect(),
         };
         Ok(Self {
@@ -86,8 +84,17 @@ pub fn refuse(content: &[u8], path: &Path, unusable: Unusable) -> Diagnostic {
 }
 
 /// The parser refuses the loops that the text shows. This finds those that only the machine knows.
-fn check_no_loop(pool: &config::Pool, own: &OwnAddresses) -> Result<(), Unusable> {
+fn check_no_loop(
+    pool: &config::Pool,
+    own: &OwnAddresses,
+    on_client_ports: &OwnAddresses,
+) -> Result<(), Unusable> {
     for (index, Upstream { name, target, .. }) in pool.upstreams.iter().enumerate() {
+        let own = if target.uses_client_port() {
+            on_client_ports
+        } else {
+            own
+        };
         if matches!(target, Target::Fixed(Endpoint::Tcp(address)) if own.contains(address)) {
             let reason = format!("`{name}` is the balancer's own listener, which makes a loop");
             return Err(Unusable::in_pool(

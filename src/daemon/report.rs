@@ -199,7 +199,7 @@ pub fn place(snapshot: &Snapshot, which: &Which) -> Result<Placements, Declined>
 fn listener_status(frontend: &Frontend, snapshot: &Snapshot) -> status::ListenerStatus {
     let state = &frontend.state;
     status::ListenerStatus {
-        address: state.address.clone(),
+        address: state.address.get().to_string(),
         pool: frontend
             .routing
             .default_pool
@@ -288,6 +288,7 @@ fn upstream_status(pool: &Pool, member: &Member, share: f64) -> status::Upstream
         since_seconds: clock::now().since(member.since).as_secs_f64(),
         drained: member.drained,
         backup: member.tier.backup,
+        priority: member.tier.priority,
         weight: member.weight.as_f64(),
         effective_weight: member.effective_weight.as_f64(),
         share,

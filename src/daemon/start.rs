@@ -133,6 +133,7 @@ fn assemble(
         .or_else(available)
         .map_or(1, NonZeroUsize::get);
     let budget = Budget::new(files, workers);
+    sockets.budget = Some(budget);
     let shared = proxy::start_workers(workers, budget, failures).map_err(cannot_start)?;
     let inherited = inheritance
         .as_mut()

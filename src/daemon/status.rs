@@ -192,6 +192,9 @@ pub struct UpstreamStatus {
     pub since_seconds: f64,
     pub drained: bool,
     pub backup: bool,
+    /// The upstream's, or its SRV record's.
+    #[serde(default)]
+    pub priority: u16,
     pub weight: f64,
     /// Below `weight` during slow start.
     pub effective_weight: f64,

@@ -29,6 +29,8 @@ pub fn raise_limit() -> usize {
 /// How many of each thing may be open at once.
 #[derive(Clone, Copy)]
 pub struct Budget {
+    pub files: usize,
+    pub workers: usize,
     pub connections: usize,
     pub probes: usize,
     pub pipes_per_worker: usize,
@@ -42,9 +44,22 @@ impl Budget {
         let fixed = 96 + 8 * workers;
         let reserve = fixed + probes + 2 * pipes_per_worker * workers;
         Self {
+            files,
+            workers,
             connections: ((files - reserve.min(files / 2)) / 2).max(1),
             probes,
             pipes_per_worker,
         }
+    }
+
+    /// How many connections fit beside this many more listening sockets.
+    pub fn connections_beside(&self, sockets: usize) -> usize {
+        self.connections.saturating_sub(sockets.div_ceil(2)).max(1)
+    }
+
+    /// The most listening sockets that leave room to serve a few clients.
+    pub fn most_listening_sockets(&self) -> usize {
+        const FEWEST_CONNECTIONS: usize = 32;
+        2 * self.connections.saturating_sub(FEWEST_CONNECTIONS)
     }
 }

@@ -7,20 +7,36 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use socket2::Socket;
 
 use super::clock;
-use crate::config::{ListenAddress, Listener};
+use crate::config::{CLIENT_PORT, Config, ListenAddress};
 use crate::pool::Moment;
 
 /// Where the listeners are, with a wildcard as the unspecified address of each family it covers.
 pub struct OwnAddresses(HashSet<SocketAddr>);
 
 impl OwnAddresses {
-    pub fn new(listeners: &[Listener]) -> Self {
-        let covered = |listener: &Listener| match listener.address {
+    pub fn new(config: &Config) -> Self {
+        let all = config.listeners.iter().flat_map(|l| l.address.each());
+        let fixed = all.filter(|address| address.port() != Some(0));
+        let mut own = Self::of(fixed);
+        for pool in 0..config.pools.len() {
+            own.0.extend(Self::on_client_ports(config, pool).0);
+        }
+        own
+    }
+
+    /// Holds each `IP:*` by which the pool at this index would send clients back to the balancer.
+    pub fn on_client_ports(config: &Config, pool: usize) -> Self {
+        let ranges = config.on_client_ports(pool).into_iter();
+        Self::of(ranges.map(|range| range.first.on_port(CLIENT_PORT)))
+    }
+
+    fn of(addresses: impl Iterator<Item = ListenAddress>) -> Self {
+        let covered = |address| match address {
             ListenAddress::Ip(address) => vec![address],
             ListenAddress::Any(port) => [true, false].map(|v4| (wildcard(v4), port).into()).into(),
             ListenAddress::Unix(_) => Vec::new(),
         };
-        Self(listeners.iter().flat_map(covered).collect())
+        Self(addresses.flat_map(covered).collect())
     }
 
     pub fn contains(&self, address: &SocketAddr) -> bool {
@@ -41,6 +57,8 @@ fn wildcard(v4: bool) -> IpAddr {
 fn is_this_machine(address: &SocketAddr) -> bool {
     let source = || {
         let socket = UdpSocket::bind((wildcard(address.is_ipv4()), 0))?;
+        let mut address = *address;
+        address.set_port(address.port().max(1));
         socket.connect(address)?;
         socket.local_addr()
     };

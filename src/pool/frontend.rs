@@ -12,16 +12,17 @@ use super::counters::{Counters, Refusal, Throttles};
 use super::gate::Gate;
 use super::moment::Moment;
 use super::routes::Routing;
+use super::state::{Name, PoolId};
 use crate::config::{self, StartTls, Timeout};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ListenerId(pub u64);
 
-/// Lasts as long as the listener's address is in the file, or a connection from it is open.
+/// Lasts as long as one of the listener's addresses is in the file, or a connection from it is open.
 pub struct ListenerState {
     pub id: ListenerId,
-    /// As bound.
-    pub address: String,
+    /// As bound. It changes when a reload adds to its list or range, or takes from it.
+    pub address: Name,
     pub gate: Gate,
     /// Shared by all listeners; it keeps the process within its file limit.
     pub process: Arc<Gate>,
@@ -34,10 +35,10 @@ pub struct ListenerState {
 }
 
 impl ListenerState {
-    pub fn new(id: ListenerId, address: String, process: Arc<Gate>, workers: usize) -> Arc<Self> {
+    pub fn new(id: ListenerId, address: &str, process: Arc<Gate>, workers: usize) -> Arc<Self> {
         Arc::new(Self {
             id,
-            address,
+            address: Name::new(address.into()),
             gate: Gate::default(),
             process,
             accepted: AtomicU64::new(0),
@@ -110,7 +111,12 @@ pub struct Frontend {
     pub routing: Arc<Routing>,
     /// Those of earlier files, newest first, while a reload's pools are being warmed.
     pub earlier: Vec<Arc<Routing>>,
+    /// Some of its clients must be heard before they are placed. See [`Self::waits_for`].
     pub needs_hello: bool,
+    /// Of the pools that a client's address alone can give it, those that need its first bytes.
+    pub reading_pools: Vec<PoolId>,
+    /// One of its pools has `forward_tlvs`.
+    pub keeps_tlvs: bool,
     /// Its clients speak PostgreSQL's protocol, so one may bring a cancel request.
     pub is_postgres: bool,
     pub hello_timeout: Timeout,
@@ -130,6 +136,8 @@ impl Frontend {
             routing: Arc::new(routing),
             earlier: Vec::new(),
             needs_hello: false,
+            reading_pools: Vec::new(),
+            keeps_tlvs: false,
             is_postgres: config.starttls == Some(StartTls::Postgres),
             hello_timeout: config.hello_timeout,
             starttls: config.starttls,
@@ -157,6 +165,20 @@ impl Frontend {
             listener: self.state.clone(),
             counted_as: None,
         })
+    }
+
+    /// Its own routes, and then those of earlier files.
+    pub fn routings(&self) -> impl Iterator<Item = &Routing> {
+        let all = [&self.routing].into_iter().chain(&self.earlier);
+        all.map(|routing| &**routing)
+    }
+
+    /// Whether to wait for this client's first bytes.
+    pub fn waits_for(&self, client: IpAddr) -> bool {
+        let reads = |pool| self.reading_pools.binary_search(&pool).is_ok();
+        let waits = |routing: &Routing| !routing.has_networks() || routing.waits_for(client, reads);
+        (self.needs_hello || self.is_postgres)
+            && (self.starttls.is_some() || self.routings().any(waits))
     }
 
     /// Whether `peer` must open with a PROXY header.

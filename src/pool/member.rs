@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::health::Health;
 use super::moment::{Moment, Version};
 use super::state::{AddressState, UpstreamState};
-use crate::config::{Endpoint, Timeout};
+use crate::config::{Endpoint, Timeout, Upstream};
 use crate::ring::Weight;
 
 #[derive(Clone)]
@@ -59,8 +59,18 @@ impl Address {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tier {
     pub backup: bool,
-    /// From an SRV record.
+    /// The upstream's, or its SRV record's.
     pub priority: u16,
+}
+
+impl Tier {
+    /// For SRV records, the best that they may be in.
+    pub fn of(upstream: &Upstream) -> Self {
+        Self {
+            backup: upstream.backup,
+            priority: upstream.priority,
+        }
+    }
 }
 
 /// Where a member is in its slow start.

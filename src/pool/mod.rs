@@ -28,7 +28,7 @@ pub use moment::{LoadId, Moment, Version};
 pub use pick::Pick;
 pub use placement::{Discovery, InUse, Pool, PoolSpec, Server, Takers};
 pub use review::Review;
-pub use routes::Routing;
+pub use routes::{RouteKey, Routing};
 pub use shares::TAKERS_NAMED;
 pub use snapshot::{Route, Snapshot};
 pub use state::{

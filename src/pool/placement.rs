@@ -14,8 +14,8 @@ use super::state::{PoolState, UpstreamId};
 use crate::config::{Balance, ClientPrefix, Endpoint, Policy, Role, WhenAllDown};
 use crate::ring::{self, Key, Node, Ring, Weight};
 
-/// Bounds the rings of a pool whose SRV records have very many priorities.
-const MAX_TIERS: usize = 8;
+/// Bounds the rings of a pool with very many priorities. No client tries more upstreams than this.
+const MAX_TIERS: usize = 16;
 
 /// For each upstream that lost keys, the main ones that took them, with shares of all keys.
 pub type Takers = HashMap<Arc<str>, Vec<(Arc<str>, f64)>>;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use super::frontend::{Frontend, ListenerId};
 use super::moment::Version;
 use super::placement::Pool;
+use super::routes::RouteKey;
 use super::state::PoolId;
 use crate::config::Timeout;
-use crate::ring::Key;
 
 #[derive(Default)]
 pub struct Snapshot {
@@ -48,19 +48,14 @@ impl Snapshot {
 
     /// While the pool that the file names is being warmed, a client goes where an earlier file
     /// sent it. It is never served by the routes of one file and the members of another.
-    pub fn route(
-        &self,
-        frontend: &Frontend,
-        name: Option<&Key>,
-        protocols: &[Vec<u8>],
-    ) -> Option<Route<'_>> {
-        let wanted = self.pool(frontend.routing.pool(name, protocols)?)?;
+    pub fn route(&self, frontend: &Frontend, key: RouteKey) -> Option<Route<'_>> {
+        let wanted = self.pool(frontend.routing.pool(key)?)?;
         let is_current = wanted.loads.contains(&frontend.routing.load);
         if is_current && !wanted.warming {
             return Some(Route::Now(wanted));
         }
         let earlier = frontend.earlier.iter().map_while(|routing| {
-            let pool = self.pool(routing.pool(name, protocols)?)?;
+            let pool = self.pool(routing.pool(key)?)?;
             Some((pool, pool.loads.contains(&routing.load) && !pool.warming))
         });
         let in_effect = earlier.filter(|(_, in_effect)| *in_effect).map(|(p, _)| p);

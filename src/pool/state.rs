@@ -25,7 +25,7 @@ pub struct AddressId(pub u64);
 pub struct Name(ArcSwap<Arc<str>>);
 
 impl Name {
-    fn new(name: Arc<str>) -> Self {
+    pub(super) fn new(name: Arc<str>) -> Self {
         Self(ArcSwap::from_pointee(name))
     }
 
@@ -122,6 +122,11 @@ impl AddressState {
         })
     }
 
+    /// Not so for `host:*`: one closed port says nothing of the others, and clients choose it.
+    pub fn is_judged_by_clients(&self) -> bool {
+        !self.endpoint.uses_client_port()
+    }
+
     pub fn failed_connects(&self) -> u32 {
         self.failed_connects.load(Relaxed)
     }
@@ -206,7 +211,9 @@ impl Lease {
 
     pub fn note_failed_connect(&self) {
         self.upstream.counts.add(UpstreamCount::ConnectFailures, 1);
-        self.address.failed_connects.fetch_add(1, Relaxed);
+        if self.address.is_judged_by_clients() {
+            self.address.failed_connects.fetch_add(1, Relaxed);
+        }
     }
 }
 

@@ -34,7 +34,7 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
         let Some(frontend) = snapshot.frontend(id) else {
             return;
         };
-        match frontend.reserve(worker.shared.budget.connections) {
+        match frontend.reserve(worker.shared.max_connections.load(Relaxed)) {
             Ok(admission) => match accept_one(&worker, snapshot, admission, &socket) {
                 Ok(()) => {}
                 Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
@@ -58,7 +58,7 @@ pub fn take_backlog(worker: &Rc<Worker>, id: ListenerId, socket: &Socket) {
         return;
     };
     for _ in 0..LONGEST_BACKLOG {
-        let Ok(admission) = frontend.reserve(worker.shared.budget.connections) else {
+        let Ok(admission) = frontend.reserve(worker.shared.max_connections.load(Relaxed)) else {
             return;
         };
         if accept_one(worker, snapshot.clone(), admission, socket).is_err() {

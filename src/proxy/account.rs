@@ -139,7 +139,7 @@ pub fn closed(shared: &Shared, mut info: ConnectionInfo, reason: Close) {
     }
     let key = snapshot.pool(upstream.pool.id).map(|pool| client.key(pool));
     tracing::info!(
-        listener = client.admission.listener().address,
+        listener = &*client.admission.listener().address.get(),
         client = Client::show(client.address),
         pool = &*upstream.pool.name.get(),
         upstream = &*upstream.name.get(),
@@ -186,7 +186,7 @@ pub fn refused(client: &Client, refusal: Refusal) {
 /// A connect failed through the upstream's fault.
 pub fn connect_failed(shared: &Shared, pool: &Pool, lease: &Lease, failure: &ConnectFailure) {
     lease.note_failed_connect();
-    if pool.check_timeout.is_none() {
+    if pool.check_timeout.is_none() || !lease.address().is_judged_by_clients() {
         return log_failed_connect(lease.upstream(), failure);
     }
     let reason = outbound::describe_failure(failure).into();
@@ -231,7 +231,7 @@ pub fn report_held_back(shared: &Shared) {
 
 /// `latest` is named as an example. A count that is logged after its flood has ended has none.
 fn report_refusals(listener: &ListenerState, why: Refusal, count: u64, latest: Option<&Client>) {
-    let (listener, reason) = (&listener.address, why.word());
+    let (listener, reason) = (&*listener.address.get(), why.word());
     let client = latest.map(|client| Client::show(client.address));
     let server_name = latest.and_then(|client| Some(client.server_name.as_ref()?.as_str()));
     // Scanners and other balancers' checks leave all day, and `close` has a line of its own.

@@ -46,6 +46,7 @@ pub async fn forward(
             pool: snapshot.pool(*pool).or(stand_in)?.clone(),
             just_routed: false,
             destination: preamble.addresses.map(|addresses| addresses.destination),
+            tlvs: preamble.tlvs[..].into(),
             early: preamble.early[..].into(),
             postgres_tls: false,
             retry_until: None,

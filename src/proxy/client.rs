@@ -48,6 +48,8 @@ pub struct Request {
     pub just_routed: bool,
     /// The address that it connected to, from a trusted PROXY header.
     pub destination: Option<SocketAddr>,
+    /// Those of that header, if a pool of its listener passes them on.
+    pub tlvs: EarlyBytes,
     /// Read from the client, and owed to the upstream.
     pub early: EarlyBytes,
     /// We agreed to TLS in PostgreSQL's name, so the upstream must be asked the same.

@@ -1,6 +1,7 @@
 //! The dial step: connecting to one upstream, and sending it the client's first bytes.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
@@ -19,7 +20,7 @@ use crate::net::{inbound, raw, stream};
 use crate::pool::{ConnectFailure, EarlyEnd, Lease, Shortage};
 use crate::ring::Key;
 use crate::wire::proxy::Addresses;
-use crate::wire::{postgres, proxy};
+use crate::wire::{postgres, proxy, tlv};
 
 /// Between tries for a descriptor, which another connection may be about to free.
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
@@ -127,6 +128,16 @@ pub async fn connect(
         (Source::Client, Some(client)) => Origin::Foreign(client.ip()),
         (Source::System | Source::Client, _) => Origin::System,
     };
+    let on_client_port;
+    let mut endpoint = endpoint;
+    if endpoint.uses_client_port() {
+        let port = destination(socket, request)
+            .map(|to| to.port())
+            .filter(|&port| port != 0);
+        let unknown = || io::Error::new(io::ErrorKind::Unsupported, "the client has no port");
+        on_client_port = endpoint.on_port(port.ok_or_else(unknown)?);
+        endpoint = &on_client_port;
+    }
     let mut prefixed = proxy_header(&client.get(), socket, request);
     let first: &[u8] = if request.postgres_tls {
         prefixed.extend_from_slice(&postgres::SSL_REQUEST);
@@ -184,19 +195,22 @@ fn proxy_header(client: &Client, socket: &Socket, request: &Request) -> Vec<u8> 
     let Some(version) = request.pool.policy.send_proxy else {
         return Vec::new();
     };
-    let local = || socket.local_addr().ok()?.as_socket();
-    let destination = request
-        .destination
-        .or_else(|| local().map(inbound::unmapped));
-
-    let both = client.address.zip(destination);
+    let both = client.address.zip(destination(socket, request));
     let addresses = both.map(|(source, destination)| Addresses {
         source,
         destination,
     });
-    proxy::encode(
-        version,
-        addresses,
-        client.server_name.as_deref().map(Key::as_bytes),
-    )
+    let name = client.server_name.as_deref().map(Key::as_bytes);
+    match request.pool.policy.forward_tlvs {
+        true => tlv::encode(addresses, name, &request.tlvs),
+        false => proxy::encode(version, addresses, name),
+    }
+}
+
+/// The address that the client connected to: that in a trusted PROXY header, or else ours.
+fn destination(socket: &Socket, request: &Request) -> Option<SocketAddr> {
+    let local = || socket.local_addr().ok()?.as_socket();
+    request
+        .destination
+        .or_else(|| local().map(inbound::unmapped))
 }

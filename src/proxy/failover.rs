@@ -105,6 +105,7 @@ impl<'a> Failover<'a> {
         };
         let Details {
             bytes,
+            tlvs,
             settings,
             mut history,
         } = std::mem::take(info.first_byte.details());
@@ -123,6 +124,7 @@ impl<'a> Failover<'a> {
                 pool,
                 just_routed: false,
                 destination: settings.destination,
+                tlvs,
                 early: bytes,
                 postgres_tls: settings.postgres_tls,
                 retry_until: settings.retry_until,
@@ -307,6 +309,7 @@ impl<'a> Failover<'a> {
         };
         let details = Details {
             bytes: request.early,
+            tlvs: request.tlvs,
             settings,
             history,
         };

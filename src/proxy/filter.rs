@@ -7,6 +7,8 @@ use std::time::Duration;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
+use crate::config::names_listener;
+
 /// A connection matches if all that is set holds for it.
 ///
 /// An unknown field is refused, since ignoring it would close more than was asked.
@@ -34,9 +36,7 @@ impl Filter {
 
     /// Whether `listener` is unset, or names the one that is bound to `address`.
     pub fn has_listener(&self, address: &str) -> bool {
-        let port = address.rsplit_once(':').map(|(_, port)| port);
-        (self.listener.as_deref())
-            .is_none_or(|wanted| wanted == address || Some(wanted.trim_start_matches(':')) == port)
+        (self.listener.as_deref()).is_none_or(|wanted| names_listener(wanted, address))
     }
 }
 

@@ -87,6 +87,8 @@ pub struct FirstByteWait {
 pub struct Details {
     /// All that the client has sent, while the phase keeps it.
     pub bytes: EarlyBytes,
+    /// Those of the client's PROXY header, for the next upstream.
+    pub tlvs: EarlyBytes,
     pub settings: RetrySettings,
     pub history: History,
 }
@@ -126,16 +128,18 @@ impl FirstByteWait {
             greeting_by: policy.greeting_timeout.map(|span| connected.plus(span)),
         };
         let has_spoken = !request.early.is_empty();
-        let bytes = if keeps {
-            request.early
-        } else {
-            EarlyBytes::default()
+        let (bytes, tlvs) = match keeps {
+            true => (request.early, request.tlvs),
+            false => Default::default(),
         };
-        let needed =
-            !bytes.is_empty() || settings != RetrySettings::default() || !history.is_empty();
+        let needed = !bytes.is_empty()
+            || !tlvs.is_empty()
+            || settings != RetrySettings::default()
+            || !history.is_empty();
         let details = needed.then(|| {
             Box::new(Details {
                 bytes,
+                tlvs,
                 settings,
                 history,
             })
@@ -197,7 +201,7 @@ impl FirstByteWait {
     pub fn stop_keeping(&mut self, phase: Phase) {
         self.phase = phase;
         if let Some(details) = &mut self.details {
-            details.bytes = EarlyBytes::default();
+            (details.bytes, details.tlvs) = Default::default();
         }
     }
 
@@ -243,6 +247,9 @@ impl FirstByteWait {
         (self.phase != Phase::Over).then(|| FirstByteRecord {
             phase: self.phase,
             kept: self.kept().len(),
+            tlvs: details
+                .map(|details| details.tlvs.to_vec())
+                .unwrap_or_default(),
             failed: details.is_some_and(|details| has_failed(&details.history)),
             settings: details.map(|details| details.settings).unwrap_or_default(),
         })
@@ -253,9 +260,11 @@ impl FirstByteWait {
             phase: record.phase,
             ..Self::default()
         };
-        if !kept.is_empty() || record.failed || record.settings != RetrySettings::default() {
+        let has_bytes = !kept.is_empty() || !record.tlvs.is_empty();
+        if has_bytes || record.failed || record.settings != RetrySettings::default() {
             let details = wait.details();
             (details.bytes, details.settings) = (kept.into(), record.settings);
+            details.tlvs = record.tlvs[..].into();
             details.history.failed_before_upgrade = record.failed;
         }
         wait
@@ -268,6 +277,8 @@ pub struct FirstByteRecord {
     pub phase: Phase,
     /// How many bytes come with it.
     pub kept: usize,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub tlvs: Vec<u8>,
     /// An upstream has failed this client before.
     pub failed: bool,
     #[serde(flatten)]

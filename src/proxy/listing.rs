@@ -171,7 +171,7 @@ impl<'a> Scan<'a> {
         client.id <= self.listing.last_id
             && (filter.ids.is_empty() || filter.ids.binary_search(&client.id).is_ok())
             && filter.client.is_none_or(|c| c.contains(client.address))
-            && filter.has_listener(&client.admission.listener().address)
+            && filter.has_listener(&client.admission.listener().address.get())
             && (filter.idle).is_none_or(|idle| self.now.since(last_active) >= idle)
     }
 

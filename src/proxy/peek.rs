@@ -1,6 +1,7 @@
 //! The peek step: reading a PROXY header, PostgreSQL's preamble and a ClientHello.
 
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::time::Duration;
 
 use rustix::io::Errno;
@@ -11,10 +12,11 @@ use super::early::{self, EarlyBytes};
 use super::worker::Worker;
 use crate::net::clock::within;
 use crate::net::stream;
-use crate::pool::{ListenerState, Moment, Refusal};
+use crate::pool::{ListenerState, Moment, Refusal, RouteKey};
 use crate::ring::Key;
+use crate::wire::protocol::Protocol;
 use crate::wire::proxy::{self, Addresses, Parsed};
-use crate::wire::{MAX_PREAMBLE, hello, postgres};
+use crate::wire::{MAX_PREAMBLE, hello, postgres, tlv};
 
 /// Small, so that a client that sends a lot leaves little with us while it waits for an upstream.
 const READ_SIZE: usize = 16 * 1024;
@@ -34,8 +36,12 @@ pub struct Preamble {
     /// Whether the PROXY header, if one is due, has been read.
     pub past_proxy_header: bool,
     pub addresses: Option<Addresses>,
+    pub tlvs: EarlyBytes,
     pub server_name: Option<Box<Key>>,
-    pub protocols: Vec<Vec<u8>>,
+    alpn: Vec<Vec<u8>>,
+    protocol: Option<Protocol>,
+    /// Its bytes are no ClientHello, so it can be routed even if it sends no more.
+    pub is_not_tls: bool,
     /// It ended its stream where a hello was due, as a TCP probe does.
     pub hung_up: bool,
     /// More bytes follow `early`, and were left in the socket for lack of memory.
@@ -47,10 +53,12 @@ impl Preamble {
     pub fn recall(worker: &Worker, early: &[u8], socket: &Socket) -> Self {
         let (mut preamble, mut parser) = (Self::default(), hello::Parser::default());
         let mut progress = parser.advance(early);
-        if progress == hello::Progress::NeedMore {
+        preamble.protocol = Protocol::of(early);
+        if progress == hello::Progress::NeedMore || preamble.protocol.is_none() {
             let buffer = &mut worker.buffers.borrow_mut().buffer;
             let count = stream::peek(socket, buffer).unwrap_or(0);
-            progress = parser.advance(&[early, &buffer[..count]].concat());
+            let all = [early, &buffer[..count]].concat();
+            (progress, preamble.protocol) = (parser.advance(&all), Protocol::of(&all));
         }
         if let hello::Progress::Found(hello) = progress {
             preamble.note_hello(hello);
@@ -58,11 +66,20 @@ impl Preamble {
         preamble
     }
 
+    pub fn route_key<'a>(&'a self, client: IpAddr, name: Option<&'a Key>) -> RouteKey<'a> {
+        RouteKey {
+            client,
+            name,
+            alpn: &self.alpn,
+            protocol: self.protocol,
+        }
+    }
+
     fn note_hello(&mut self, hello: hello::Hello) {
         let name = hello.name.filter(|name| name.len() <= LONGEST_NAME);
         let key = name.map(|name| Box::new(Key::name(&name)));
         self.server_name = key.filter(|key| !key.as_bytes().is_empty());
-        self.protocols = hello.protocols;
+        (self.alpn, self.protocol) = (hello.protocols, Some(Protocol::Tls));
     }
 
     /// Takes what has already arrived, which is often all that is needed.
@@ -120,14 +137,20 @@ impl<'a> Reader<'a> {
         }
     }
 
-    pub async fn proxy_header(&mut self) -> Result<(), Refusal> {
+    pub async fn proxy_header(&mut self, keep_tlvs: bool) -> Result<(), Refusal> {
+        let mut tlvs = Some(EarlyBytes::default());
         let parse = |bytes: &[u8]| match proxy::parse(bytes) {
             Parsed::NeedMore => None,
+            parsed @ Parsed::Header { length, .. } if keep_tlvs => {
+                tlvs = tlv::of_header(&bytes[..length]).map(EarlyBytes::from);
+                Some(parsed)
+            }
             parsed => Some(parsed),
         };
         let Some(Parsed::Header { length, addresses }) = self.read_until(parse).await? else {
             return Err(Refusal::BadProxyHeader);
         };
+        self.preamble.tlvs = tlvs.ok_or(Refusal::BadProxyHeader)?;
         self.discard(length)?;
         self.preamble.addresses = addresses;
         self.preamble.past_proxy_header = true;
@@ -172,14 +195,27 @@ impl<'a> Reader<'a> {
         match self.read_until(parse).await? {
             Some(hello::Progress::TooLarge) => return Err(Refusal::HelloTooLarge),
             Some(hello::Progress::Found(hello)) => self.preamble.note_hello(hello),
-            Some(_) => {}
+            Some(_) => self.preamble.is_not_tls = true,
             None => self.preamble.hung_up = true,
         }
         Ok(())
     }
 
+    /// Follows [`Self::hello`]. Waits for as long as the client's bytes may be one of `wanted`.
+    pub async fn protocol(&mut self, wanted: &[Protocol]) -> Result<(), Refusal> {
+        let parse = |bytes: &[u8]| {
+            let is_open = wanted.iter().any(|one| one.opens(bytes).is_none());
+            let found = Protocol::of(bytes);
+            (found.is_some() || !is_open).then_some(found)
+        };
+        if self.preamble.is_not_tls && !wanted.is_empty() {
+            self.preamble.protocol = self.read_until(parse).await?.flatten();
+        }
+        Ok(())
+    }
+
     /// Shows `parse` all that the client has sent, until it gives an answer. `None` if the client
-    /// ended its stream having said nothing.
+    /// ended its stream having said nothing, or nothing like a ClientHello.
     async fn read_until<T>(
         &mut self,
         mut parse: impl FnMut(&[u8]) -> Option<T>,
@@ -197,7 +233,9 @@ impl<'a> Reader<'a> {
             match read {
                 Ok(Progress::Parsed(parsed)) => return Ok(Some(parsed)),
                 Ok(Progress::Read) => {}
-                Ok(Progress::Ended) if self.preamble.is_silent() => return Ok(None),
+                Ok(Progress::Ended) if self.preamble.is_silent() || self.preamble.is_not_tls => {
+                    return Ok(None);
+                }
                 Err(Errno::AGAIN) => ready.iter_mut().for_each(AsyncFdReadyGuard::clear_ready),
                 Ok(Progress::Ended) | Err(_) => return Err(Refusal::ClientLeft),
             }

@@ -29,7 +29,8 @@ pub fn latest(worker: &Worker, pending: &PendingClient) -> Result<Routed, Refusa
         preamble = Preamble::recall(worker, &request.early, pending.socket.get_ref());
         client.server_name = client.server_name.take().or(preamble.server_name.take());
     }
-    let route = snapshot.route(frontend, client.server_name.as_deref(), &preamble.protocols);
+    let key = preamble.route_key(client.ip(), client.server_name.as_deref());
+    let route = snapshot.route(frontend, key);
     let (Route::Now(pool) | Route::Later(pool)) = route.ok_or(Refusal::NoRoute)?;
     Ok(Routed {
         pool: pool.clone(),

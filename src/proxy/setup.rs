@@ -146,7 +146,7 @@ async fn admit_and_peek(
     preamble.read_arrived(worker, &socket)?;
     let socket = watch(worker, socket)?;
 
-    if !preamble.past_proxy_header || frontend.needs_hello || frontend.is_postgres {
+    if !preamble.past_proxy_header || frontend.waits_for(client.get().ip()) {
         let reader = Reader::new(worker, &frontend.state, &socket, &mut preamble);
         match within(
             frontend.hello_timeout,
@@ -155,7 +155,7 @@ async fn admit_and_peek(
         .await
         {
             Some(outcome) => outcome?,
-            None if preamble.is_silent() => {}
+            None if preamble.is_silent() || preamble.is_not_tls => {}
             None => return Err(Refusal::HelloTimeout),
         }
         if preamble.is_cancel {
@@ -170,11 +170,8 @@ async fn admit_and_peek(
     }
 
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
-    let route = snapshot.route(
-        frontend,
-        preamble.server_name.as_deref(),
-        &preamble.protocols,
-    );
+    let key = preamble.route_key(client.get().ip(), preamble.server_name.as_deref());
+    let route = snapshot.route(frontend, key);
     client.get().server_name = preamble.server_name;
     let (Route::Now(pool) | Route::Later(pool)) = route.ok_or(match preamble.hung_up {
         true => Refusal::ClientLeft,
@@ -184,6 +181,7 @@ async fn admit_and_peek(
         pool: pool.clone(),
         just_routed: matches!(route, Some(Route::Now(_))),
         destination: preamble.addresses.map(|addresses| addresses.destination),
+        tlvs: preamble.tlvs,
         early: preamble.early,
         postgres_tls: preamble.postgres_tls,
         retry_until: None,
@@ -198,11 +196,14 @@ async fn read_preamble(
     mut reader: Reader<'_>,
 ) -> Result<(), Refusal> {
     if !reader.preamble.past_proxy_header {
-        reader.proxy_header().await?;
+        reader.proxy_header(frontend.keeps_tlvs).await?;
         if let Some(addresses) = reader.preamble.addresses {
             client.get().address = Some(addresses.source);
         }
         admit::admit(worker, frontend, client)?;
+        if !frontend.waits_for(client.get().ip()) {
+            return Ok(());
+        }
     }
     if frontend.is_postgres {
         reader
@@ -211,6 +212,9 @@ async fn read_preamble(
     }
     if frontend.needs_hello && !reader.preamble.is_cancel {
         reader.hello().await?;
+        for routing in frontend.routings() {
+            reader.protocol(&routing.protocols).await?;
+        }
     }
     Ok(())
 }

@@ -1,8 +1,8 @@
 //! What all workers share, and how commands reach them.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -20,6 +20,8 @@ pub struct Shared {
     /// Counts every accepted connection.
     pub gate: Arc<Gate>,
     pub budget: Budget,
+    /// The most connections: those of `budget`, less the files that lists and ranges listen on.
+    pub max_connections: AtomicUsize,
     pub panics: AtomicU64,
     /// The id of the latest connection. An upgrade hands it on.
     pub last_id: AtomicU64,
@@ -47,6 +49,7 @@ impl Shared {
             snapshot: ArcSwap::default(),
             gate: Arc::default(),
             budget,
+            max_connections: budget.connections.into(),
             panics: AtomicU64::new(0),
             last_id: AtomicU64::new(0),
             shortages: Throttles::default(),

@@ -1,6 +1,5 @@
 //! Connections, to and from the frames that carry them.
 
-use std::collections::HashMap;
 use std::io;
 use std::os::fd::AsFd;
 
@@ -76,6 +75,7 @@ fn record(connection: &DetachedConnection, snapshot: &Snapshot) -> ConnectionRec
         DetachedConnection::Waiting(routed) => {
             let progress = Progress::Waiting {
                 destination: routed.request.destination,
+                tlvs: routed.request.tlvs.to_vec(),
                 postgres_tls: routed.request.postgres_tls,
                 early: routed.request.early.len(),
                 retry_until: routed.request.retry_until,
@@ -107,7 +107,7 @@ fn record(connection: &DetachedConnection, snapshot: &Snapshot) -> ConnectionRec
     };
     ConnectionRecord {
         id: Some(client.id),
-        listener: client.admission.listener().address.clone(),
+        listener: client.admission.listener().address.get().to_string(),
         client: client.address,
         server_name: client
             .server_name
@@ -172,18 +172,13 @@ pub fn admit(
     controller: &mut Controller,
 ) -> Vec<DetachedConnection> {
     let snapshot = shared.snapshot.load_full();
-    let frontends: HashMap<&str, _> = snapshot
-        .frontends
-        .iter()
-        .map(|f| (f.state.address.as_str(), f))
-        .collect();
     let connection = |Arrival {
                           record,
                           sides,
                           first_byte,
                       }| {
-        let frontend = frontends.get(record.listener.as_str());
         let listener = controller.adopt_listener(record.listener);
+        let frontend = snapshot.frontend(listener.id);
         let limited =
             frontend.is_some_and(|frontend| frontend.max_connections_per_client.is_some());
         let client = Client {
@@ -200,6 +195,7 @@ pub fn admit(
         Some(match record.progress {
             Progress::Waiting {
                 destination,
+                tlvs,
                 postgres_tls,
                 retry_until,
                 ..
@@ -219,6 +215,7 @@ pub fn admit(
                         pool: pool?.clone(),
                         just_routed: false,
                         destination,
+                        tlvs: tlvs[..].into(),
                         early: early[..].into(),
                         retry_until,
                         postgres_tls,
@@ -268,10 +265,7 @@ pub fn admit(
 fn dialled(recorded: Option<String>, socket: &Socket) -> Endpoint {
     if let Some(text) = recorded {
         let path = || Endpoint::Unix(text.strip_prefix("unix:").unwrap_or(&text).into());
-        let tcp = text.parse().ok().map(Endpoint::Tcp);
-        return tcp
-            .or_else(|| Endpoint::parse_scoped(&text))
-            .unwrap_or_else(path);
+        return Endpoint::parse_tcp(&text).unwrap_or_else(path);
     }
     let peer = socket.peer_addr().ok();
     match peer.as_ref().and_then(|peer| peer.as_socket()) {

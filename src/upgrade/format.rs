@@ -108,6 +108,9 @@ pub enum Progress {
     /// It has one socket, and `early` bytes.
     Waiting {
         destination: Option<SocketAddr>,
+        /// Those of its PROXY header, if a pool may pass them on.
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        tlvs: Vec<u8>,
         postgres_tls: bool,
         early: usize,
         /// When `retry_for` runs out.

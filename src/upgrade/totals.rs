@@ -62,9 +62,10 @@ fn each_counter(shared: &Shared, mut visit: impl FnMut(&[&str], &AtomicU64)) {
     visit(&DROPPED_LINES, &EARLIER_DROPPED_LINES);
     let snapshot = shared.snapshot.load_full();
     for listener in snapshot.frontends.iter().map(|frontend| &frontend.state) {
-        visit(&["accepted", &listener.address], &listener.accepted);
+        let address = listener.address.get();
+        visit(&["accepted", &address], &listener.accepted);
         for (reason, counter) in listener.refused.cells() {
-            visit(&["refused", &listener.address, reason], counter);
+            visit(&["refused", &address, reason], counter);
         }
     }
     for built in &snapshot.pools {

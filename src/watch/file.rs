@@ -6,12 +6,7 @@ use std::path::Path;
 
 use rustix::fs::{Mode, OFlags};
 
-use crate::config::{self, Config, Diagnostic, MAX_FILE_BYTES};
-
-/// Reads and parses the file.
-pub fn load(path: &Path) -> Result<Config, Diagnostic> {
-    config::parse(&read(path)?, path)
-}
+use crate::config::{Diagnostic, MAX_FILE_BYTES};
 
 /// Reads a regular file of up to [`MAX_FILE_BYTES`].
 pub fn read(path: &Path) -> Result<Vec<u8>, Diagnostic> {

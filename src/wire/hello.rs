@@ -6,7 +6,7 @@
 use super::{MAX_PREAMBLE, may_open_with};
 
 /// The content type `handshake`, and the major version of everything since SSL 3.
-const RECORD_OPENING: [u8; 2] = [22, 3];
+pub(super) const RECORD_OPENING: [u8; 2] = [22, 3];
 const RECORD_HEADER: usize = 5;
 const MESSAGE_HEADER: usize = 4;
 const CLIENT_HELLO: u8 = 1;

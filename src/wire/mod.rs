@@ -4,10 +4,12 @@ pub mod body;
 pub mod hello;
 pub mod mysql;
 pub mod postgres;
+pub mod protocol;
 pub mod proxy;
 pub mod redis;
 pub mod reply;
 pub mod text;
+pub mod tlv;
 
 /// The most that a ClientHello, with its record headers, or a PROXY header may take.
 pub const MAX_PREAMBLE: usize = 64 * 1024;

@@ -12,10 +12,10 @@ use super::{MAX_PREAMBLE, may_open_with};
 
 const V1_OPENING: &[u8] = b"PROXY ";
 const V1_LONGEST: usize = 107;
-const V2_OPENING: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
-const V2_FIXED_PART: usize = 16;
+pub(super) const V2_OPENING: &[u8] = b"\r\n\r\n\0\r\nQUIT\n";
+pub(super) const V2_FIXED_PART: usize = 16;
 const V2_LOCAL: u8 = 0x20;
-const V2_PROXY: u8 = 0x21;
+pub(super) const V2_PROXY: u8 = 0x21;
 /// No host name is longer, and receivers keep small buffers for a header.
 const LONGEST_AUTHORITY: usize = 255;
 

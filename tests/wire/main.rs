@@ -4,9 +4,11 @@ mod body;
 mod hello;
 mod mysql;
 mod postgres;
+mod protocol;
 mod proxy;
 mod redis;
 mod reply;
+mod tlv;
 
 use proptest::collection::vec;
 use proptest::prelude::*;

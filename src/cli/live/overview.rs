@@ -226,6 +226,12 @@ fn pool(pool: &PoolStatus, screen: Screen) -> Vec<String> {
     lines
 }
 
+/// Whether an upstream with a lower `priority` has the clients.
+fn is_in_reserve(upstream: &UpstreamStatus, pool: &PoolStatus) -> bool {
+    let is_ahead = |other: &UpstreamStatus| other.priority < upstream.priority && other.share > 0.0;
+    upstream.priority > 0 && upstream.share == 0.0 && pool.upstreams.iter().any(is_ahead)
+}
+
 fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String; 11]) {
     let (tone, state) = match State::of(upstream) {
         State::Down if upstream.drained => (Tone::Bad, "down, drained"),
@@ -235,6 +241,7 @@ fn upstream_row(upstream: &UpstreamStatus, pool: &PoolStatus) -> (Tone, [String;
         State::Standby => (Tone::Normal, "standby"),
         State::Up if pool.in_use.as_ref() == Some(&upstream.name) => (Tone::Normal, "up, in use"),
         State::Up if upstream.backup => (Tone::Normal, "up, backup"),
+        State::Up if is_in_reserve(upstream, pool) => (Tone::Normal, "up, reserve"),
         State::Up => (Tone::Normal, "up"),
     };
     let ramping = State::of(upstream) == State::Up && upstream.effective_weight < upstream.weight;

@@ -10,7 +10,7 @@ mod which;
 use std::path::Path;
 
 use super::{Failure, Global};
-use crate::config::Config;
+use crate::config::{self, Config};
 use crate::watch;
 
 #[derive(clap::Subcommand)]
@@ -37,5 +37,6 @@ impl Command {
 const SAMPLES: u32 = 1_000_000;
 
 fn load(path: &Path) -> Result<Config, Failure> {
-    watch::load(path).map_err(|diagnostic| Failure::Diagnostic(diagnostic.to_string()))
+    let config = watch::read(path).and_then(|bytes| config::parse_for_placement(&bytes, path));
+    config.map_err(|diagnostic| Failure::Diagnostic(diagnostic.to_string()))
 }

@@ -1,8 +1,11 @@
 //! Placement from the file alone, as the balancer would do it with every upstream healthy.
 
+use std::collections::BTreeSet;
+
 use super::Failure;
 use crate::config::{self, Balance, Pool, Role, Target, Upstream};
 use crate::logging::printable;
+use crate::pool::Tier;
 use crate::ring::{self, Key, Node, Ring, Weight};
 
 /// Why the file alone cannot say where a pool's keys go. It follows the words "pool NAME".
@@ -42,10 +45,11 @@ impl Unanswerable {
 /// A pool, less the upstreams that are taken as down.
 pub struct Placer<'a> {
     pub pool: &'a Pool,
-    /// Holds the tier in use. Upstreams of the other tier are down in it.
+    /// Holds the tier in use. Upstreams of other tiers are down in it.
     pub ring: Ring,
-    /// The backups' nodes, while the primaries are in use.
-    backups: Option<Vec<Node>>,
+    /// Those behind it that have an upstream up.
+    later_tiers: BTreeSet<Tier>,
+    down: Vec<String>,
     /// Under `balance = "first"`, the nodes in the order that every key has.
     pub fixed_order: Option<Vec<usize>>,
 }
@@ -60,34 +64,25 @@ impl<'a> Placer<'a> {
         } else if !policy.balance.hashes() {
             return Err(Unanswerable::NoKeys(policy.balance));
         }
-        let weighted = || pool.upstreams.iter().filter(|u| u.weight > Weight::ZERO);
-        let is_up = |upstream: &Upstream| !down.contains(&upstream.name);
-        let tier = |backup: bool| {
-            let node = |u: &Upstream| {
-                Node::new(&*u.name, u.weight).with_down(u.backup != backup || !is_up(u))
-            };
-            let listed = pool.upstreams.iter().filter(|u| !discovers(u));
-            listed.map(node).collect()
-        };
-        let on_backups = !weighted().any(|upstream| !upstream.backup && is_up(upstream));
-        require_listed(pool, on_backups)?;
-        let has_backups = !on_backups && weighted().any(|upstream| upstream.backup);
+        let is_up = |u: &&Upstream| u.weight > Weight::ZERO && !down.contains(&u.name);
+        let mut tiers: BTreeSet<_> = pool.upstreams.iter().filter(is_up).map(Tier::of).collect();
+        let in_use = tiers.pop_first();
         Ok(Self {
             pool,
-            ring: Ring::new(policy.layout, policy.points, tier(on_backups))?,
-            backups: has_backups.then(|| tier(true)),
+            ring: Ring::new(policy.layout, policy.points, nodes(pool, in_use, down)?)?,
+            later_tiers: tiers,
+            down: down.to_vec(),
             fixed_order: None,
         })
     }
 
     /// A ring on which only the first upstream is up.
     fn first(pool: &'a Pool, down: &[String]) -> Result<Self, Unanswerable> {
-        require_listed(pool, false)?;
-        require_listed(pool, true)?;
+        require_listed(pool.upstreams.iter())?;
         let all = &pool.upstreams;
         let is_up = |&i: &usize| all[i].weight > Weight::ZERO && !down.contains(&all[i].name);
         let mut order: Vec<_> = (0..all.len()).filter(is_up).collect();
-        order.sort_by_key(|&i| all[i].backup);
+        order.sort_by_key(|&i| Tier::of(&all[i]));
         let node = |(i, upstream): (usize, &Upstream)| {
             Node::new(&*upstream.name, upstream.weight).with_down(order.first() != Some(&i))
         };
@@ -95,18 +90,20 @@ impl<'a> Placer<'a> {
         Ok(Self {
             pool,
             ring: Ring::new(layout, points, all.iter().enumerate().map(node).collect())?,
-            backups: None,
+            later_tiers: BTreeSet::new(),
+            down: Vec::new(),
             fixed_order: Some(order),
         })
     }
 
-    /// The ring that keys go on to once every upstream of [`Placer::ring`] has failed.
-    pub fn backups(&self) -> Result<Option<Ring>, Unanswerable> {
-        let Some(nodes) = self.backups.clone() else {
-            return Ok(None);
+    /// The rings that keys go on to, one after the other, once all of [`Placer::ring`] has failed.
+    pub fn backups(&self) -> Result<Vec<Ring>, Unanswerable> {
+        let ring = |&tier| {
+            Ok(self
+                .ring
+                .with_nodes(nodes(self.pool, Some(tier), &self.down)?)?)
         };
-        require_listed(self.pool, true)?;
-        Ok(Some(self.ring.with_nodes(nodes)?))
+        self.later_tiers.iter().map(ring).collect()
     }
 
     pub fn key(&self, text: &str) -> Key {
@@ -123,10 +120,22 @@ pub fn discovers(upstream: &Upstream) -> bool {
     matches!(&upstream.target, Target::Lookup(query) if query.discovers())
 }
 
-/// Fails if DNS decides who is in this tier.
-fn require_listed(pool: &Pool, backup: bool) -> Result<(), Unanswerable> {
-    let mut tier = pool.upstreams.iter().filter(|u| u.backup == backup);
-    match tier.find(|upstream| discovers(upstream) && upstream.weight > Weight::ZERO) {
+/// A node for each listed upstream. Only those of `tier` are up, unless they are among `down`.
+fn nodes(pool: &Pool, tier: Option<Tier>, down: &[String]) -> Result<Vec<Node>, Unanswerable> {
+    let is_in_tier = |upstream: &&Upstream| Some(Tier::of(upstream)) == tier;
+    require_listed(pool.upstreams.iter().filter(is_in_tier))?;
+    let listed = pool.upstreams.iter().filter(|u| !discovers(u));
+    let node = |u: &Upstream| {
+        Node::new(&*u.name, u.weight).with_down(!is_in_tier(&u) || down.contains(&u.name))
+    };
+    Ok(listed.map(node).collect())
+}
+
+/// Fails if DNS decides who these upstreams are.
+fn require_listed<'a>(
+    mut upstreams: impl Iterator<Item = &'a Upstream>,
+) -> Result<(), Unanswerable> {
+    match upstreams.find(|upstream| discovers(upstream) && upstream.weight > Weight::ZERO) {
         Some(upstream) => Err(Unanswerable::Discovers(upstream.name.clone())),
         None => Ok(()),
     }

@@ -42,6 +42,7 @@ struct UpstreamReport {
     name: String,
     weight: f64,
     backup: bool,
+    priority: u16,
     points: u64,
     intended_share: f64,
     share: f64,
@@ -104,6 +105,7 @@ fn measure(placer: &Placer) -> PoolReport {
         name: upstream.name.clone(),
         weight: upstream.weight.as_f64(),
         backup: upstream.backup,
+        priority: upstream.priority,
         points: points[node],
         intended_share: intended[node],
         share: actual[node],
@@ -122,6 +124,7 @@ fn describe(pool: &PoolReport) -> String {
     let rows = pool.upstreams.iter().map(|upstream| {
         let bar = match upstream.share {
             0.0 if upstream.backup => "backup".into(),
+            0.0 if upstream.priority > 0 => format!("priority {}", upstream.priority),
             0.0 => String::new(),
             share => "█".repeat((share / largest * BAR_WIDTH).round().max(1.0) as usize),
         };

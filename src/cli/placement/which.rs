@@ -59,7 +59,7 @@ fn from_file(options: &Options, global: &Global) -> Result<(), Failure> {
     }
     let backups = match options.order {
         true => placer.backups().map_err(unanswerable)?,
-        false => None,
+        false => Vec::new(),
     };
     answer(options, &pool.name, |keys, print| {
         keys.iter().try_for_each(|text| {

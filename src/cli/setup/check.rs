@@ -5,7 +5,7 @@ use std::path::Path;
 
 use super::{access, probe};
 use crate::cli::{Failure, warn};
-use crate::config::{self, Check, Config, Diagnostic, Target};
+use crate::config::{self, Check, Config, Diagnostic, Listener, Target};
 use crate::control::Unusable;
 use crate::daemon::http_access::HttpAccess;
 use crate::health::{Checker, SetupError};
@@ -44,7 +44,14 @@ pub(super) fn run(path: &Path, socket: Option<&Path>, probe: bool) -> Result<(),
         warn(&problem);
     }
     let file = printable(&path.to_string_lossy()).into_owned();
-    let printed = writeln!(io::stdout(), "{file} is valid: {}", contents(&config));
+    let mut lines = vec![format!("{file} is valid: {}", contents(&config))];
+    lines.extend(
+        config
+            .listeners
+            .iter()
+            .filter_map(|l| silent_clients(l, &config)),
+    );
+    let printed = writeln!(io::stdout(), "{}", lines.join("\n"));
     if probe {
         probe::run(&config, checkers)?;
     }
@@ -72,6 +79,32 @@ fn load(path: &Path, probe: bool) -> Result<(Config, Vec<Checker>), Diagnostic> 
         }
     }
     Ok((config, checkers))
+}
+
+/// What a listener with a `protocol` route does with a client that waits for the server to speak.
+fn silent_clients(listener: &Listener, config: &Config) -> Option<String> {
+    listener
+        .routes
+        .iter()
+        .find(|route| route.protocol.is_some())?;
+    let timeout = listener.hello_timeout.map(humantime::format_duration);
+    let fate = match (timeout, listener.pool) {
+        (None, _) => "waits for ever, since hello_timeout is off".into(),
+        (Some(time), Some(pool)) => {
+            format!("goes to pool {} after {time}", config.pools[pool].name)
+        }
+        (Some(time), None) => format!("is closed after {time}"),
+    };
+    let mut routes = listener.routes.iter();
+    let exception = match routes.any(|route| route.protocol.is_none() && !route.reads_hello()) {
+        true => ", unless a route with only `from` takes it",
+        false => "",
+    };
+    let line = format!(
+        "on {}, a client that sends nothing {fate}{exception}",
+        listener.address
+    );
+    Some(printable(&line).into_owned())
 }
 
 fn contents(config: &Config) -> String {

@@ -78,10 +78,7 @@ async fn probe(config: &Config, checkers: Vec<Checker>) -> Result<(), Failure> {
 }
 
 async fn resolve(config: &Config) -> Survey {
-    let (resolver, own) = (
-        Resolver::new(&config.dns),
-        OwnAddresses::new(&config.listeners),
-    );
+    let (resolver, own) = (Resolver::new(&config.dns), OwnAddresses::new(config));
     let ((mut survey, lookups), mut tasks) = (Survey::new(config), JoinSet::new());
     for lookup in lookups {
         let resolver = resolver.clone();

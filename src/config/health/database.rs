@@ -50,11 +50,11 @@ impl DatabaseCheck {
                 "password_file",
                 "beside `password`",
                 "remove one of the two",
-            )?;
+            );
         }
         if !self.tls {
             for key in ["host", "verify", "ca_file"] {
-                table.refuse_unused(key, "without TLS", "add tls = true")?;
+                table.refuse_unused(key, "without TLS", "add tls = true");
             }
         }
         match (engine, &self.user, &self.database) {
@@ -62,9 +62,12 @@ impl DatabaseCheck {
                 .get("check")
                 .fault("a mysql check needs `user`")
                 .help("a server blocks a host whose clients leave at the greeting; a user without privileges will do")),
-            (Engine::Postgres, None, _) => ["password", "password_file"]
-                .into_iter()
-                .try_for_each(|key| table.refuse_unused(key, "without `user`", "add the user to log in as")),
+            (Engine::Postgres, None, _) => {
+                for key in ["password", "password_file"] {
+                    table.refuse_unused(key, "without `user`", "add the user to log in as");
+                }
+                Ok(())
+            }
             (Engine::Redis, _, Some(number)) if number.parse::<u32>().is_err() => {
                 Err(table.get("database").must_be("a number for Redis"))
             }

@@ -28,14 +28,13 @@ impl ExpectCheck {
 
     fn validate(&mut self, table: &Table) -> Result<()> {
         let Some(steps) = table.written("steps") else {
-            // Reading a key that is missing gives the usual message for that.
             return match self.single.reply() {
-                [] => expected_text(&table.get("expect")).map(drop),
+                [] => Err(table.get("expect").missing()),
                 _ => Ok(()),
             };
         };
         for key in ["send", "send_hex", "expect", "expect_hex"] {
-            table.refuse_unused(key, "beside `steps`", "move it into a step")?;
+            table.refuse_unused(key, "beside `steps`", "move it into a step");
         }
         if self.steps.iter().all(|step| step.reply().is_empty()) {
             let help = "write steps = [{ send = \"PING\\r\\n\", expect = \"+PONG\" }]";
@@ -74,7 +73,7 @@ impl Step {
     fn validate(&mut self, table: &Table) -> Result<()> {
         for (text, hex) in [("send", "send_hex"), ("expect", "expect_hex")] {
             if table.written(text).is_some() {
-                table.refuse_unused(hex, &format!("beside `{text}`"), "remove one of the two")?;
+                table.refuse_unused(hex, &format!("beside `{text}`"), "remove one of the two");
             }
         }
         Ok(())

@@ -32,7 +32,7 @@ impl HttpCheck {
     fn validate(&mut self, table: &Table) -> Result<()> {
         if self.method == "HEAD" {
             let when = "with method = \"HEAD\", which gets no body";
-            table.refuse_unused("expect", when, "remove one of the two")?;
+            table.refuse_unused("expect", when, "remove one of the two");
         }
         Ok(())
     }

@@ -25,7 +25,7 @@ impl TlsCheck {
     fn validate(&mut self, table: &Table) -> Result<()> {
         if !self.verify {
             let when = "while certificates are not verified";
-            table.refuse_unused("ca_file", when, "add verify = true")?;
+            table.refuse_unused("ca_file", when, "add verify = true");
         }
         Ok(())
     }

@@ -6,6 +6,7 @@ use fastrand::Rng;
 
 use super::world::{self, BACKENDS, FIXED, NAMES, PORT};
 use crate::config::{Balance, Role};
+use crate::pool::Tier;
 
 pub const LISTENERS: usize = 2;
 /// In milliseconds.
@@ -61,6 +62,8 @@ pub struct Upstream {
     pub place: Place,
     pub weight: u32,
     pub backup: bool,
+    /// SRV records have their own.
+    priority: u16,
     pub max_connections: Option<u32>,
 }
 
@@ -76,6 +79,7 @@ pub enum Edit {
     Reweight,
     Limit,
     Backup,
+    Priority,
     Readdress,
     Add,
     Remove,
@@ -232,6 +236,7 @@ impl Pool {
                 self.upstreams[index].max_connections = rng.bool().then(|| rng.u32(1..3))
             }
             Edit::Backup => self.upstreams[index].backup ^= true,
+            Edit::Priority => self.upstreams[index].priority = rng.u16(..3),
             Edit::Readdress => self.upstreams[index].place = other.place,
             Edit::RenameUpstream => self.upstreams[index].name = other.name,
             Edit::Remove => drop(self.upstreams.remove(index)),
@@ -326,7 +331,15 @@ impl Upstream {
             },
             weight: 1,
             backup: rng.u32(..5) == 0,
+            priority: rng.u16(..8).saturating_sub(5),
             max_connections: (rng.u32(..4) == 0).then_some(2),
+        }
+    }
+
+    pub fn tier(&self) -> Tier {
+        Tier {
+            backup: self.backup,
+            priority: self.priority,
         }
     }
 
@@ -348,6 +361,9 @@ impl Upstream {
             Place::Name(1) => format!("discover = '{}:{PORT}', weight = {weight}", NAMES[1]),
             Place::Name(n) => format!("discover = '{}'", NAMES[n]),
         };
+        if !matches!(self.place, Place::Name(2..)) {
+            let _ = write!(text, ", priority = {}", self.priority);
+        }
         text.extend(self.backup.then_some(", backup = true"));
         text.extend(
             self.max_connections

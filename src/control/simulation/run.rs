@@ -349,6 +349,7 @@ impl Run {
 
 fn rejection() -> Rejection {
     Rejection {
+        others: Vec::new(),
         at: "lb.toml:1:1".into(),
         reason: "unknown key".into(),
         diagnostic: String::new(),

@@ -114,6 +114,7 @@ fn edit(rng: &mut Rng) -> Edit {
         Reweight,
         Limit,
         Backup,
+        Priority,
         Readdress,
         Add,
         Add,

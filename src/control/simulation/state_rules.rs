@@ -169,8 +169,9 @@ impl<'a> Transition<'a> {
 
 pub fn check_counts(snapshot: &Snapshot, clients: &Clients) -> Checked {
     for frontend in &snapshot.frontends {
-        let here =
-            |visitor: Visitor| file::listener_address(visitor.listener) == frontend.state.address;
+        let here = |visitor: Visitor| {
+            file::listener_address(visitor.listener) == *frontend.state.address.get()
+        };
         let (open, model) = (
             frontend.state.gate.open(),
             clients.0.iter().filter(|c| here(c.visitor)).count(),
@@ -179,7 +180,7 @@ pub fn check_counts(snapshot: &Snapshot, clients: &Clients) -> Checked {
             Counts,
             open == model,
             "{} counts {open} of {model}",
-            frontend.state.address
+            frontend.state.address.get()
         );
     }
     for pool in &snapshot.pools {
@@ -252,7 +253,7 @@ pub fn is_in_effect(wanted: &file::Pool, pool: &Pool) -> bool {
         is_there
             && (&*upstream.name, upstream.weight * 1000)
                 == (&*member.name, member.weight.thousandths())
-            && (upstream.backup, upstream.max_connections) == (member.tier.backup, limit)
+            && (upstream.tier(), upstream.max_connections) == (member.tier, limit)
     };
     let (settings, policy) = (wanted.settings, &pool.policy);
     (settings.balance, settings.role, settings.checked)

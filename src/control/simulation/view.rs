@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::file::{LISTENERS, ROUTED_NAME, listener_address};
 use super::schedule::{CLIENTS, Visitor};
-use crate::pool::{Frontend, Health, Member, Pool, Ramp, Route, Snapshot};
+use crate::pool::{Frontend, Health, Member, Pool, Ramp, Route, RouteKey, Snapshot};
 use crate::ring::{Key, Node, Ring};
 
 impl Visitor {
@@ -20,14 +20,20 @@ impl Visitor {
         let address = listener_address(self.listener);
         let mut frontends = snapshot.frontends.iter();
         frontends
-            .find(|frontend| frontend.state.address == address)
+            .find(|frontend| *frontend.state.address.get() == address)
             .map(|found| &**found)
     }
 
     pub fn route(self, snapshot: &Snapshot) -> Option<Route<'_>> {
         let frontend = self.frontend(snapshot)?;
         let name = (self.named && frontend.needs_hello).then(|| Key::name(ROUTED_NAME.as_bytes()));
-        snapshot.route(frontend, name.as_ref(), &[])
+        let key = RouteKey {
+            client: self.ip(),
+            name: name.as_ref(),
+            alpn: &[],
+            protocol: None,
+        };
+        snapshot.route(frontend, key)
     }
 
     /// Enough to cover every listener and route, with several keys.

@@ -51,6 +51,7 @@ fn the_defaults_are_the_documented_ones() {
         idle_timeout: seconds(3600),
         half_close_timeout: seconds(300),
         send_proxy: None,
+        forward_tlvs: false,
         source: Source::System,
     };
     assert_eq!(pool.policy, policy);

@@ -17,7 +17,7 @@ const REFUSED: &[(&str, &str)] = &[
     ("check = 'redis', »host = 'a.test'", "add tls = true"),
     ("check = 'redis', tls = true, »ca_file = 'x'", "add verify = true"),
     ("check = 'postgres', role = »'primary'", "`role` needs `user`"),
-    ("check = 'redis', role = »'master'", "choose from `primary`, `replica`"),
+    ("check = 'redis', role = »'master'", "ringlb calls it `primary`"),
     ("check = 'http', »role = 'primary'", "set check = \"mysql\" or \"postgres\" or \"redis\""),
     ("»role = 'primary'", "has no effect with check = \"tcp\""),
     ("check = 'http', »user = 'x'", "set check = \"mysql\" or \"postgres\" or \"redis\""),

@@ -1,9 +1,11 @@
 //! The config file: its forms, its refusals, saving it, and the commands for getting started.
 
+mod advice;
 mod changes;
 mod commands;
 mod demo;
 mod diagnostics;
+mod environment;
 mod examples;
 mod forms;
 mod health;

@@ -2,6 +2,7 @@
 
 pub mod checks;
 pub mod checks_tls;
+mod client_port;
 pub mod debian;
 mod dns;
 mod dns_changes;
@@ -9,11 +10,15 @@ mod dns_servers;
 mod getent;
 mod guards;
 pub mod name_server;
+mod priority;
 mod proxy_protocol;
+mod ranges;
 mod routes;
+mod routes_by_client;
 mod source;
 mod starttls;
 mod system_files;
+mod tlvs;
 mod unix;
 
 use std::net::{SocketAddr, TcpStream};

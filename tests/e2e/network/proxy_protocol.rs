@@ -2,11 +2,11 @@ use super::*;
 
 pub const TRUST_LOOPBACK: &str = "accept_proxy_from = ['127.0.0.1']";
 const LOCAL: u8 = 0x20;
-const PROXY: u8 = 0x21;
+pub const PROXY: u8 = 0x21;
 /// From 192.0.2.7:1234 to 192.0.2.255:443.
-const ADDRESSES: &[u8] = &[192, 0, 2, 7, 192, 0, 2, 255, 4, 210, 1, 187];
+pub const ADDRESSES: &[u8] = &[192, 0, 2, 7, 192, 0, 2, 255, 4, 210, 1, 187];
 
-fn v2(command: u8, family: u8, parts: &[&[u8]]) -> Vec<u8> {
+pub fn v2(command: u8, family: u8, parts: &[&[u8]]) -> Vec<u8> {
     let body = parts.concat();
     let length = (body.len() as u16).to_be_bytes();
     [

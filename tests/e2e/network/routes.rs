@@ -1,6 +1,6 @@
 use super::*;
 
-fn routed(fallback: &str, routes: &str, backends: &[(&str, Backend)]) -> String {
+pub fn routed(fallback: &str, routes: &str, backends: &[(&str, Backend)]) -> String {
     let pools: String = backends
         .iter()
         .map(|(name, backend)| pool(name, backend))
@@ -8,13 +8,13 @@ fn routed(fallback: &str, routes: &str, backends: &[(&str, Backend)]) -> String 
     format!("[[listener]]\naddress = '127.0.0.1:0'\n{fallback}\nroutes = [{routes}]\n{pools}")
 }
 
-fn backends<const N: usize>(names: [&str; N]) -> [(&str, Backend); N] {
+pub fn backends<const N: usize>(names: [&str; N]) -> [(&str, Backend); N] {
     names.map(|name| (name, Backend::named(name)))
 }
 
 /// The backend that `hello` reaches, unchanged.
 #[track_caller]
-fn reached(lb: &Balancer, hello: impl AsRef<[u8]>) -> String {
+pub fn reached(lb: &Balancer, hello: impl AsRef<[u8]>) -> String {
     let stream = opened_with(lb.address(), &hello);
     let name = stream.line();
     stream.expect_bytes(hello);

@@ -48,7 +48,7 @@ pub use command::{BINARY, Output, binary, ringlb, tool};
 pub use hello::{Hello, rustls_hello};
 pub use log::Line;
 pub use namespace::Namespace;
-pub use port::Port;
+pub use port::{Port, PortRange};
 pub use program::{Program, from_conda};
 pub use stream::Seeded;
 

@@ -62,6 +62,53 @@ impl Port {
     }
 }
 
+/// Ports in a row, which the system cannot pick. They are free on a loopback address of their own,
+/// and lie below those that it gives out.
+pub struct PortRange {
+    pub ip: Ipv4Addr,
+    first: u16,
+}
+
+impl PortRange {
+    pub fn find(count: u16) -> Self {
+        let ip = Self::unused_ip();
+        let is_free = |port| bind((ip, port).into()).is_ok();
+        let mut starts = (10_000..30_000).step_by(count.into());
+        let first = starts.find(|&first| (first..first + count).all(is_free));
+        Self {
+            ip,
+            first: first.expect("no free range of ports"),
+        }
+    }
+
+    /// The same ports on another address.
+    pub fn elsewhere(&self) -> Self {
+        Self {
+            ip: Self::unused_ip(),
+            first: self.first,
+        }
+    }
+
+    pub fn at(&self, index: u16) -> SocketAddr {
+        (self.ip, self.first + index).into()
+    }
+
+    /// As a listener's `address`.
+    pub fn span(&self, first: u16, last: u16) -> String {
+        format!("{}-{}", self.at(first), self.first + last)
+    }
+
+    /// One of seven million.
+    fn unused_ip() -> Ipv4Addr {
+        Ipv4Addr::new(
+            127,
+            fastrand::u8(128..240),
+            fastrand::u8(..),
+            fastrand::u8(1..255),
+        )
+    }
+}
+
 impl fmt::Display for Port {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.address.fmt(f)

@@ -68,8 +68,8 @@ fn loopback_upstreams(config: &Config) -> Result<Vec<(SocketAddr, &str)>, String
              use `ringlb run` for real servers"
         ))
     };
-    for listener in &config.listeners {
-        match &listener.address {
+    for range in config.listeners.iter().flat_map(|l| &l.address.0) {
+        match &range.first {
             ListenAddress::Ip(address) if address.ip().is_loopback() => {}
             other => return refuse("a listener", other),
         }
@@ -85,6 +85,9 @@ fn loopback_upstreams(config: &Config) -> Result<Vec<(SocketAddr, &str)>, String
     let mut found = Vec::new();
     for upstream in upstreams {
         match &upstream.target {
+            Target::Fixed(other) if other.uses_client_port() => {
+                return refuse("an upstream", other);
+            }
             Target::Fixed(Endpoint::Tcp(address)) if address.ip().is_loopback() => {
                 found.push((*address, upstream.name.as_str()));
             }
