@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
-use tokio::time::{MissedTickBehavior, interval};
+use tokio::time::{Instant, MissedTickBehavior, interval_at};
 
 use crate::daemon::handle::Handle;
 use crate::daemon::status::Totals;
@@ -18,7 +18,8 @@ pub struct History(Mutex<VecDeque<Totals>>);
 
 impl History {
     pub async fn record(self: Arc<Self>, handle: Handle) {
-        let mut ticks = interval(INTERVAL);
+        // Not at once: after an upgrade, the old process has yet to hand over its totals.
+        let mut ticks = interval_at(Instant::now() + INTERVAL, INTERVAL);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             ticks.tick().await;

@@ -16,13 +16,14 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const span = (kind, ...children) => html("span", { class: kind }, children);
 
-// A title that starts with "#" heads a column of numbers.
+// A title that starts with "#" heads a column of numbers. Each cell carries its title too, which a
+// narrow screen shows in place of the heading.
 export function table(titles, rows) {
-  const heading = (title) =>
-    html("th", { scope: "col", class: title[0] === "#" ? "number" : "" }, title.replace("#", ""));
+  const columns = titles.map((title) => ({ class: title[0] === "#" ? "number" : "", "data-title": title.replace("#", "") }));
+  const cell = (content, at) => (at === 0 ? html("th", { scope: "row" }, content) : html("td", columns[at], content));
   return html("table", {},
-    html("thead", {}, html("tr", {}, titles.map(heading))),
-    html("tbody", {}, rows));
+    html("thead", {}, html("tr", {}, columns.map((column) => html("th", { scope: "col", class: column.class }, column["data-title"])))),
+    html("tbody", {}, rows.map(({ kind = "", cells }) => html("tr", { class: kind }, cells.map(cell)))));
 }
 
 // Changes only what differs, which keeps focus, scroll positions and selected text.

@@ -6,6 +6,30 @@ export const number = (value) => grouped.format(value);
 
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 
+export const rate = (perSecond) => `${number(Number(perSecond.toFixed(perSecond < 10 ? 1 : 0)))}/s`;
+
+export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+// The first few names, and how many more there are of `count`.
+export function someOf(names, count = names.length) {
+  const shown = names.slice(0, 3);
+  return shown.join(", ") + (count > shown.length ? ` and ${number(count - shown.length)} more` : "");
+}
+
+const clock = new Intl.DateTimeFormat("en", { hour: "2-digit", minute: "2-digit", second: "2-digit", hourCycle: "h23" });
+const calendar = new Intl.DateTimeFormat("en", { month: "short", day: "numeric" });
+
+// These take Unix time, and use the browser's time zone.
+export const timeOfDay = (time) => clock.format(time * 1000);
+
+export const dayUnlessToday = (time, now) =>
+  new Date(time * 1000).toDateString() === new Date(now * 1000).toDateString() ? "" : calendar.format(time * 1000);
+
+export const moment = (time, now) => `${dayUnlessToday(time, now)} ${timeOfDay(time)}`.trim();
+
+export const timeZone = (time) =>
+  new Intl.DateTimeFormat("en", { timeZoneName: "short" }).formatToParts(time * 1000).find(({ type }) => type === "timeZoneName").value;
+
 export function percent(share) {
   if (share < 0.00005) return share ? "<0.01%" : "0%";
   return `${(share * 100).toFixed(share < 0.00995 ? 2 : 1)}%`;

@@ -1,108 +1,104 @@
-// One pool's card: its ring, its traffic and its upstreams.
+// The pool that is selected: its picture, its figures and its upstreams.
 
-import { html, span, svg, table } from "./dom.js";
-import { bytes, duration, number, percent } from "./format.js";
-import { colourOf, takeovers, ring } from "./ring.js";
+import { html, span, table } from "./dom.js";
+import { bytes, duration, number, percent, rate } from "./format.js";
+import { grid, tiles } from "./grid.js";
+import { paged } from "./paging.js";
+import { COLOURS, ring } from "./ring.js";
+import { STATES, VERDICTS, badge, stateOf, verdictOf, wordFor } from "./states.js";
 import { trafficOf } from "./traffic.js";
 
-const FILTER_FROM = 10;
-const MAX_ROWS = 500;
+export const UPSTREAMS_SHOWN = 10;
+const ADDRESSES_SHOWN = 6;
+const FALLBACKS_SHOWN = 3;
 
-// The worst first. Each has a sign and a word, so that none depends on its colour.
-const STATES = {
-  down: { rank: 0, sign: "✕", tone: "bad" },
-  drained: { rank: 1, sign: "◐", tone: "warning" },
-  pending: { rank: 2, sign: "○", tone: "warning" },
-  up: { rank: 3, sign: "✓", tone: "good" },
-  standby: { rank: 4, sign: "◇", tone: "muted" },
-};
+export const hashes = (pool) => ["client-ip", "sni"].includes(pool.balance);
 
-export const stateOf = ({ health, drained }) => (drained && health !== "down" ? "drained" : health);
+const hasRing = (pool) => pool.balance !== "first" && pool.upstreams.length <= COLOURS;
 
-export const byState = (a, b) => STATES[stateOf(a)].rank - STATES[stateOf(b)].rank;
+export const heading = (pool) => [
+  html("h2", {}, span("muted", "Pool "), pool.name),
+  badge(verdictOf(pool), VERDICTS),
+  pool.role && span("tag", `role ${pool.role}`),
+  span("tag", `balance ${pool.balance}`),
+  hashes(pool) && span("tag", `layout ${pool.layout}`),
+  span("fingerprint", "fingerprint ", html("code", {}, pool.fingerprint)),
+];
 
-export const badge = (state) => span(`badge ${STATES[state].tone}`, `${STATES[state].sign} ${state}`);
-
-export function poolCard(pool, filter, chosen) {
-  const hasTakers = takeovers(pool).length > 0;
-  return html("section", { class: "card pool" },
-    html("div", { class: "heading" },
-      html("h2", {}, pool.name),
-      pool.role && span("tag", `role ${pool.role}`),
-      span("tag", pool.balance),
-      ["client-ip", "sni"].includes(pool.balance) && span("tag", pool.layout),
-      span("fingerprint", "fingerprint ", html("code", {}, pool.fingerprint))),
-    html("figure", {},
-      ring(pool, chosen),
-      hasTakers && html("figcaption", {}, span("stripe"), "keys taken over from another upstream")),
-    html("div", { class: "details" },
-      figures(pool),
-      (pool.upstreams.length >= FILTER_FROM || filter) && html("input", {
-        type: "search", "data-pool": pool.name, "aria-label": `Filter the upstreams of ${pool.name}`,
-        placeholder: "Filter by name, address or state",
-      }),
-      html("div", { class: "scroll", tabindex: 0 }, upstreams(pool, filter.trim().toLowerCase(), chosen))));
+export function picture(pool, chosen) {
+  if (hasRing(pool)) return ring(pool, chosen);
+  return pool.upstreams.length <= COLOURS ? tiles(pool) : grid(pool, chosen);
 }
 
-function figures(pool) {
-  const { accepts, history } = trafficOf(pool);
-  const figure = (name, value) => html("div", {}, html("dt", {}, name), html("dd", {}, value));
-  return html("div", { class: "figures" },
-    html("dl", {},
-      figure("Open", number(pool.connections_open)),
-      figure("New", `${number(Math.round(accepts))}/s`),
-      figure("Retries", number(pool.retries)),
-      pool.clients_saved > 0 && figure("Saved", number(pool.clients_saved)),
-      pool.clients_lost > 0 && figure("Lost", number(pool.clients_lost)),
-      pool.queued > 0 && figure("Queued", number(pool.queued)),
-      figure("Traffic", `${bytes(history.at(-1) ?? 0)}/s`)),
-    sparkline(history));
-}
-
-function sparkline(history) {
-  const values = history.length > 1 ? history : [0, 0];
-  const top = Math.max(1, ...values);
-  const points = values.map((value, at) => `${(at * 100) / (values.length - 1)},${39 - (value / top) * 36}`).join(" ");
-  return svg("svg", { class: "sparkline", viewBox: "0 0 100 40", preserveAspectRatio: "none", role: "img" },
-    svg("title", {}, `Traffic in the last minute, at most ${bytes(Math.max(...values))}/s`),
-    svg("polygon", { points: `0,40 ${points} 100,40` }),
-    svg("polyline", { points }));
-}
-
-function upstreams(pool, filter, chosen) {
-  const matches = (upstream) =>
-    [upstream.name, stateOf(upstream), ...upstream.addresses].some((text) => text.toLowerCase().includes(filter));
-  const { rates } = trafficOf(pool);
-  const found = pool.upstreams
-    .map((upstream, at) => ({ ...upstream, colour: colourOf(at, pool.upstreams.length), rate: rates.get(upstream.name) }))
-    .filter(matches)
-    .sort(byState);
-  const rows = found.slice(0, MAX_ROWS).map((upstream) => row(upstream, upstream.name === chosen, upstream.name === pool.in_use));
+export function figures(pool) {
+  const { connections, throughput } = trafficOf(pool);
+  const figure = (name, value, meaning) => html("div", { title: meaning }, html("dt", {}, name), html("dd", {}, value));
+  const unlessZero = (name, count, meaning) => count > 0 && figure(name, number(count), meaning);
   return [
-    table(["Upstream", "State", "#Weight", "#Share", "#Open", "#Total", "#Traffic"], rows),
-    found.length === 0 && html("p", { class: "empty" }, filter ? "No upstream matches." : "No upstreams yet."),
-    found.length > MAX_ROWS && html("p", { class: "empty" }, `And ${number(found.length - MAX_ROWS)} more: use the filter.`),
+    figure("Open", number(pool.connections_open), "Connections that are open now"),
+    figure("New", rate(connections), "New connections"),
+    figure("Traffic", `${bytes(throughput)}/s`, "Both directions together"),
+    unlessZero("Queued", pool.queued, "Clients that wait for a place"),
+    unlessZero("Retries", pool.retries, "Connects that followed a failed one"),
+    unlessZero("Clients saved", pool.clients_saved, "An upstream accepted and failed them, and another served them"),
+    unlessZero("Clients lost", pool.clients_lost, "An upstream accepted and failed them, and no other served them"),
   ];
 }
 
-function row(upstream, chosen, inUse) {
+export function placement({ error, warning, order }) {
+  if (error) return span("bad", error);
+  const next = order.slice(1, 1 + FALLBACKS_SHOWN).join(", then ");
+  return [
+    order.length === 0 ? span("bad", "No upstream would take it.") : ["→ ", html("b", {}, order[0])],
+    next && span("aside", `if that fails, ${next}`),
+    warning && html("p", { class: "warning" }, `${warning}.`),
+  ];
+}
+
+export function upstreams(pool, filter, chosen) {
+  const order = Object.keys(STATES);
+  const hasBadAddress = (upstream) => upstream.address_health.some(({ health }) => health === "down");
+  const rank = (upstream) =>
+    order.indexOf(stateOf(upstream)) - (upstream.name === pool.in_use ? 0.5 : hasBadAddress(upstream) ? 0.25 : 0);
+  const matches = (upstream) =>
+    [upstream.name, wordFor(stateOf(upstream)), upstream.reason ?? "", ...upstream.addresses].some((text) => text.toLowerCase().includes(filter));
+  const found = pool.upstreams.filter(matches).sort((a, b) => rank(a) - rank(b));
+  if (found.length === 0) return html("p", { class: "empty" }, filter ? "No upstream matches." : "No upstreams yet.");
+  const titles = ["Upstream", "State", "#Weight", "#Share", "#Open", "#Total", "#Traffic"];
+  return paged("upstreams", found, UPSTREAMS_SHOWN, (shown) => table(titles, shown.map((each) => row(each, pool, chosen))));
+}
+
+function row(upstream, pool, chosen) {
+  const { name, health, weight, effective_weight, max_connections } = upstream;
   const state = stateOf(upstream);
-  const addresses = upstream.addresses.join(", ");
-  const ramping = state === "up" && upstream.effective_weight < upstream.weight;
-  const notes = [inUse && "in use", upstream.backup && "backup", upstream.drained && state === "down" && "drained", ramping && "slow start"];
+  const ramping = state === "up" && effective_weight < weight;
+  const age = `for ${duration(upstream.since_seconds)}`;
+  const notes = [
+    // The time is that of its health, which says nothing of a drain.
+    state === health ? age : `${health} ${age}`,
+    upstream.backup && "backup",
+    upstream.priority > 0 && `priority ${upstream.priority}`,
+    ramping && "slow start",
+    upstream.reason,
+  ];
+  const colour = upstream.share > 0 ? `colour-${pool.upstreams.indexOf(upstream)}` : "hollow";
   const totals = `${bytes(upstream.bytes_sent)} sent, ${bytes(upstream.bytes_received)} received`;
-  const cell = (...content) => html("td", { class: "number" }, content);
-  return html("tr", { class: chosen ? `${state} chosen` : state },
-    html("th", { scope: "row" },
-      span(upstream.share > 0 ? `swatch ${upstream.colour}` : "swatch hollow"),
-      span("name", upstream.name),
-      addresses !== upstream.name && span("aside", addresses)),
-    html("td", {},
-      badge(state),
-      span("aside", [state !== "drained" && duration(upstream.since_seconds), ...notes, upstream.reason].filter(Boolean).join(" · "))),
-    cell(ramping && `${upstream.effective_weight.toFixed(2)} of `, number(upstream.weight)),
-    cell(percent(upstream.share)),
-    cell(number(upstream.connections_open), upstream.max_connections && ` / ${number(upstream.max_connections)}`),
-    cell(number(upstream.connections_total)),
-    cell(html("span", { title: totals }, `${bytes(upstream.rate)}/s`)));
+  const cells = [
+    [hasRing(pool) && span(`swatch ${colour}`), span("name", name), addresses(upstream)],
+    [badge(state), name === pool.in_use && span("badge good solid", "in use"), " ", span("note", notes.filter(Boolean).join(" · "))],
+    [ramping && `${effective_weight.toFixed(2)} of `, number(weight)],
+    percent(upstream.share),
+    [number(upstream.connections_open), max_connections && ` / ${number(max_connections)}`],
+    number(upstream.connections_total),
+    html("span", { title: totals }, `${bytes(trafficOf(pool).rates.get(name))}/s`),
+  ];
+  return { kind: name === chosen ? `${state} chosen` : state, cells };
+}
+
+function addresses({ name, address_health }) {
+  if (address_health.length < 2) return address_health.filter(({ address }) => address !== name).map(({ address }) => span("address", address));
+  const line = ({ address, health, reason }) =>
+    span("address", span(STATES[health].tone, `${STATES[health].sign} `), `${address} `, span(STATES[health].tone, reason ? `${health}: ${reason}` : health));
+  const all = [...address_health].sort((a, b) => (b.health === "down") - (a.health === "down"));
+  return paged(`addresses of ${name}`, all, ADDRESSES_SHOWN, (shown) => shown.map(line));
 }

@@ -1,70 +1,53 @@
 // A pool as a ring: a slice for each upstream, as large as its share of the keys.
 
-import { svg } from "./dom.js";
+import { html, span, svg } from "./dom.js";
 import { percent } from "./format.js";
+import { census, stateOf } from "./states.js";
 
 const RADIUS = 82;
-const COLOURS = 8;
-// Past this, slices are thinner than a pixel and are drawn in runs.
-const MAX_SLICES = 400;
-const MAX_CROSSES = 24;
 const SMALLEST_LABELLED = 0.05;
-const LABEL_CHARACTERS = 11;
-
+const LABEL_CHARACTERS = 9;
 // A status names only the largest takers, so a longer list than this may not be the whole of them.
-export const FEW_TAKERS = 4;
+const FEW_TAKERS = 4;
 
-export const takeovers = (pool) =>
-  pool.upstreams.flatMap(({ moved_to }) => (moved_to.length <= FEW_TAKERS ? moved_to : []));
-
-// Few upstreams get a colour each. Many get two shades, which only tell neighbours apart.
-export const colourOf = (index, count) => (count <= COLOURS ? `colour-${index}` : `shade-${index % 2}`);
+// Each upstream has a colour of its own, so a ring is for small pools.
+export const COLOURS = 8;
 
 export function ring(pool, chosen) {
-  const up = pool.upstreams.filter((upstream) => upstream.health === "up").length;
-  const count = pool.upstreams.length;
   const slices = slicesOf(pool, chosen);
-  const gap = slices.length > 1 ? Math.min(0.006, 0.2 / slices.length) : 0;
-  const description = `Shares of pool ${pool.name}; ${up} of ${count} upstreams are up`;
-  const labelled = slices.some((slice) => slice.share >= SMALLEST_LABELLED);
-  const viewBox = labelled ? "-168 -130 336 260" : "-118 -108 236 216";
+  const gap = slices.length > 1 ? 0.006 : 0;
+  const { up, expected } = census(pool.upstreams);
+  const description = `Shares of pool ${pool.name}; ${up} of ${expected} upstreams are up`;
+  // A name that is cut short tells less than its colour does.
+  const named = slices.every(({ name }) => [...name].length <= LABEL_CHARACTERS);
   const down = slices.filter((slice) => slice.down);
-  return svg("svg", { class: "ring", viewBox, role: "img", "aria-label": description },
-    arc("track", 0, 1),
-    slices.filter((slice) => slice.share > 0).map((slice) => drawSlice(slice, gap)),
-    down.length <= MAX_CROSSES && down.map((slice) => cross(slice, gap, labelled ? 1 : 0.7)),
-    svg("text", { class: count > 999 ? "count long" : "count", y: 4 }, `${up}/${count}`),
-    svg("text", { class: "caption", y: 24 }, "up"));
+  return [
+    svg("svg", { class: "ring", viewBox: "-168 -130 336 260", role: "img", "aria-label": description },
+      arc("track", 0, 1),
+      slices.filter((slice) => slice.share > 0).map((slice) => drawSlice(slice, gap, named)),
+      down.map((slice) => cross(slice, gap, down.filter(({ start }) => start === slice.start))),
+      svg("text", { class: "count", y: 4 }, `${up}/${expected}`),
+      svg("text", { class: "caption", y: 24 }, "up")),
+    html("figcaption", {},
+      span("key", "Shares of the clients"),
+      slices.some((slice) => slice.inherited > 0) && span("key", span("stripe"), "taken over")),
+  ];
 }
 
-function slicesOf(pool, chosen) {
-  const { upstreams } = pool;
-  const inherited = new Map();
-  for (const { upstream, share } of takeovers(pool)) {
-    inherited.set(upstream, (inherited.get(upstream) ?? 0) + share);
-  }
-  const runLength = Math.ceil(upstreams.length / MAX_SLICES);
-  const sum = (run, value) => run.reduce((total, upstream) => total + value(upstream), 0);
-  const slices = [];
-  let start = 0;
-  for (let at = 0; at < upstreams.length; at += runLength) {
-    const run = upstreams.slice(at, at + runLength);
-    const share = sum(run, (upstream) => upstream.share);
-    slices.push({
-      name: run.length > 1 ? `${run[0].name} and ${run.length - 1} more` : run[0].name,
-      colour: colourOf(at / runLength, upstreams.length),
-      chosen: run.some((upstream) => upstream.name === chosen),
-      down: share === 0 && run[0].health === "down",
-      inherited: Math.min(share, sum(run, (upstream) => inherited.get(upstream.name) ?? 0)),
-      start,
-      share,
-    });
-    start += share;
-  }
-  return slices;
+function slicesOf({ upstreams }, chosen) {
+  const takeovers = upstreams.flatMap(({ moved_to }) => (moved_to.length <= FEW_TAKERS ? moved_to : []));
+  let end = 0;
+  return upstreams.map((upstream, at) => {
+    const { name, share } = upstream;
+    const inherited = takeovers.filter((taker) => taker.upstream === name).reduce((sum, taker) => sum + taker.share, 0);
+    const start = end;
+    end += share;
+    const down = stateOf(upstream) === "down";
+    return { name, share, start, down, colour: `colour-${at}`, chosen: name === chosen, inherited: Math.min(share, inherited) };
+  });
 }
 
-function drawSlice({ name, colour, chosen, inherited, start, share }, gap) {
+function drawSlice({ name, colour, chosen, inherited, start, share }, gap, named) {
   const length = Math.max(share - gap, share / 2);
   const taken = (length * inherited) / share;
   const middle = start + length / 2;
@@ -73,13 +56,14 @@ function drawSlice({ name, colour, chosen, inherited, start, share }, gap) {
     arc("slice", start, length),
     taken > 0 && arc("inherited", start + length - taken, taken),
     chosen && svg("circle", { class: "pin", r: 5, cy: -RADIUS, transform: `rotate(${middle * 360})` }),
-    share >= SMALLEST_LABELLED && label(name, share, middle));
+    share >= SMALLEST_LABELLED && label(named && name, share, middle));
 }
 
 // One that is down has no slice, so its place between its neighbours is marked.
-function cross({ name, start }, gap, scale) {
-  const degrees = (start - gap / 2) * 360;
-  const transform = `rotate(${degrees}) translate(0 ${-RADIUS}) rotate(${-degrees}) scale(${scale})`;
+function cross(slice, gap, atSamePlace) {
+  const { name, start } = slice;
+  const degrees = (start - gap / 2) * 360 + 13 * (atSamePlace.indexOf(slice) - (atSamePlace.length - 1) / 2);
+  const transform = `rotate(${degrees}) translate(0 ${-RADIUS}) rotate(${-degrees})`;
   return svg("g", { class: "cross", transform },
     svg("title", {}, `${name}: down`),
     svg("circle", { r: 8.5 }),
@@ -97,10 +81,7 @@ function label(name, share, turn) {
   const [across, down] = [Math.sin(turn * 2 * Math.PI), -Math.cos(turn * 2 * Math.PI)];
   const [x, y] = [across * 107, down * 116 - 2];
   const anchor = Math.abs(across) < 0.12 ? "middle" : across > 0 ? "start" : "end";
-  // Names in a pool tend to differ at the end.
-  const letters = [...name];
-  const short = letters.length > LABEL_CHARACTERS ? `…${letters.slice(1 - LABEL_CHARACTERS).join("")}` : name;
   return svg("text", { class: "label", x, y, "text-anchor": anchor },
-    short,
-    svg("tspan", { x, dy: 13 }, percent(share)));
+    name,
+    svg("tspan", { x, dy: name ? 13 : 6 }, percent(share)));
 }

@@ -1,29 +1,27 @@
-// Rates, from the totals of one status after another.
+// Each pool's present rates, from the totals of one status after another.
 
-const HISTORY = 60;
-
-// By pool name: { time, totals, rates, accepts, history }.
+// By pool name: { time, totals, rates, connections, throughput }.
 let pools = new Map();
 
 export const trafficOf = (pool) => pools.get(pool.name);
 
 export function measure(status) {
-  pools = new Map(status.pools.map((pool) => [pool.name, advance(trafficOf(pool), pool, status.time)]));
+  pools = new Map(status.pools.map((pool) => [pool.name, advance(trafficOf(pool), pool, status)]));
 }
 
-function advance(before, pool, time) {
-  const now = { time, totals: new Map(), rates: new Map(), accepts: 0, history: before?.history ?? [] };
-  // A restart sets totals back, which is not negative traffic.
-  const rate = (total, earlier) => Math.max(0, (total - earlier) / (time - before.time)) || 0;
-  let throughput = 0;
+// A restart sets totals back, which is not negative traffic.
+export const perSecond = (total, earlier, seconds) => (seconds > 0 ? Math.max(0, total - earlier) / seconds : 0);
+
+function advance(before, pool, { time, pid }) {
+  const now = { time, pid, totals: new Map(), rates: new Map(), connections: 0, throughput: 0 };
   for (const { name, bytes_sent, bytes_received, connections_total } of pool.upstreams) {
     const totals = { bytes: bytes_sent + bytes_received, connections: connections_total };
-    const earlier = before?.totals.get(name);
+    const earlier = before?.pid === pid && before.totals.get(name);
+    const rate = (what) => (earlier ? perSecond(totals[what], earlier[what], time - before.time) : 0);
     now.totals.set(name, totals);
-    now.rates.set(name, earlier ? rate(totals.bytes, earlier.bytes) : 0);
-    now.accepts += earlier ? rate(totals.connections, earlier.connections) : 0;
-    throughput += now.rates.get(name);
+    now.rates.set(name, rate("bytes"));
+    now.connections += rate("connections");
+    now.throughput += rate("bytes");
   }
-  if (before) now.history = [...now.history, throughput].slice(-HISTORY);
   return now;
 }

@@ -87,6 +87,22 @@ impl Browser {
         );
     }
 
+    #[track_caller]
+    pub fn click(&mut self, selector: &str) {
+        let click = "dispatchEvent(new MouseEvent('click', { bubbles: true, cancelable: true }))";
+        let clicked = self.evaluate(&format!(
+            "document.querySelector({}).{click}",
+            json!(selector)
+        ));
+        assert!(clicked.is_boolean(), "nothing matches {selector}");
+    }
+
+    pub fn resize(&mut self, width: u32) {
+        let screen =
+            json!({ "width": width, "height": 800, "deviceScaleFactor": 1, "mobile": false });
+        self.call("Emulation.setDeviceMetricsOverride", screen);
+    }
+
     pub fn type_into(&mut self, selector: &str, text: &str) {
         let field = format!("document.querySelector({})", json!(selector));
         self.evaluate(&format!("{field}.focus(); {field}.select()"));

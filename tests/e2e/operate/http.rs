@@ -40,6 +40,7 @@ fn every_path_answers_get_and_head_and_nothing_else() {
         ("/", "text/html"),
         ("/main.js", "text/javascript"),
         ("/status.json", "application/json"),
+        ("/history.json", "application/json"),
         ("/metrics", "text/plain; version=0.0.4"),
         ("/healthz", "text/plain"),
         ("/readyz", "text/plain"),
@@ -83,6 +84,8 @@ fn which_gives_the_failover_order_or_says_what_is_wrong() {
             json!({ "pool": "web", "key": key, "upstream": order[0], "order": order })
         );
     }
+    let mistyped = get(&lb, "/which?key=203.0.113.999").json();
+    assert!(mistyped["warning"].as_str().unwrap().contains("no address"));
     for (query, cause) in [
         ("", "no key"),
         ("key=", "no key"),
@@ -92,6 +95,22 @@ fn which_gives_the_failover_order_or_says_what_is_wrong() {
         assert_eq!(response.code, 400);
         assert!(response.json()["error"].as_str().unwrap().contains(cause));
     }
+}
+
+#[test]
+fn history_samples_the_totals_and_gives_those_after_a_time() {
+    let (a, b) = (Backend::named("a"), Backend::refusing("b"));
+    let lb = Balancer::start(&with_http("", &[&a, &b]));
+    assert_eq!(who(client(0), lb.address()), "a");
+    let sample = eventually_some("the client is in a sample", || {
+        let last = get(&lb, "/history.json").json().as_array()?.last()?.clone();
+        (last["bytes_total"] == 2).then_some(last)
+    });
+    let counts = ["connections_total", "upstreams_down", "pools_down"];
+    assert_eq!(counts.map(|name| sample[name].clone()), [1, 1, 0]);
+    let later = get(&lb, &format!("/history.json?after={}", sample["time"])).json();
+    let mut later = later.as_array().unwrap().iter();
+    assert!(later.all(|each| each["time"].as_f64() > sample["time"].as_f64()));
 }
 
 #[test]

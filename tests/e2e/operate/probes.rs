@@ -51,6 +51,14 @@ fn a_crowd_with_requests_is_all_answered() {
     let lb = Balancer::start(&with_http(NO_CHECKS, &[&Backend::named("a")]));
     let address = lb.admin_address();
     lb.signal(Signal::STOP);
+    // A thread that still ran would accept some before they have asked.
+    eventually("every thread has stopped", || {
+        let mut threads = std::fs::read_dir(format!("/proc/{}/task", lb.pid())).unwrap();
+        threads.all(|thread| {
+            let status = std::fs::read_to_string(thread.unwrap().path().join("status"));
+            status.is_ok_and(|status| status.contains("State:\tT"))
+        })
+    });
     let crowd = [(); 100].map(|()| connect(address));
     let ask = |stream: &std::net::TcpStream| stream.send("GET /main.js HTTP/1.0\r\n\r\n");
     crowd.iter().for_each(ask);
