@@ -141,9 +141,12 @@ pub fn observe(snapshot: &Snapshot, detail: Detail) -> Vec<String> {
     lines
 }
 
-/// The first line that only one of the two has.
+/// The lines that only one of the two has.
 pub fn difference(before: &[String], after: &[String]) -> Option<String> {
-    let only = |one: &[String], other: &[String]| one.iter().find(|l| !other.contains(l)).cloned();
+    let only = |one: &[String], other: &[String]| {
+        let lines = one.iter().filter(|line| !other.contains(line));
+        String::from_iter(lines.map(|line| format!("\n  {line}")))
+    };
     let (gone, new) = (only(before, after), only(after, before));
-    (gone.is_some() || new.is_some()).then(|| format!("\n  {gone:?}\nbecame\n  {new:?}"))
+    (!gone.is_empty() || !new.is_empty()).then(|| format!("{gone}\nbecame{new}"))
 }
