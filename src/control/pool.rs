@@ -64,7 +64,7 @@ pub struct WarmUp {
     pub addresses: Vec<AddressId>,
     pub names: Vec<Query>,
     until: Moment,
-    /// Otherwise the version that serves awaits them too, and is no better than the next.
+    /// Otherwise a reweight has overtaken it.
     holds_back_next: bool,
     /// A change of the file waits for it, and not only one in DNS.
     pub for_load: bool,
@@ -233,12 +233,8 @@ impl PoolControl {
         // A reweight does not wait for what only DNS has brought.
         let overtakes =
             changed && !has_more && self.serving.settings.config == self.wanted().settings.config;
-        let serving: HashSet<_> = self.serving.addresses().collect();
-        let serving_names: HashSet<_> = self.serving.unresolved().collect();
-        let is_ahead = addresses.iter().any(|id| !serving.contains(id))
-            || names.iter().any(|name| !serving_names.contains(name));
         Some(WarmUp {
-            holds_back_next: is_ahead && !overtakes,
+            holds_back_next: !overtakes,
             addresses,
             names,
             until,
@@ -331,7 +327,8 @@ impl PoolControl {
         let warmed = self.is_new && self.warm_up.is_none();
         self.is_new &= !warmed;
         // Members that cannot serve are not worth keeping, and clients can wait for the new ones.
-        let waits = self.warm_up.as_ref().is_some_and(|w| w.holds_back_next);
+        let holds_back = |w: &WarmUp| w.holds_back_next && w.is_ahead_of(&self.serving);
+        let waits = self.warm_up.as_ref().is_some_and(holds_back);
         if !waits || !self.has_primary(context.checks) {
             self.swap(context);
         }
@@ -416,6 +413,14 @@ impl PoolControl {
 }
 
 impl WarmUp {
+    /// Otherwise `serving` awaits all that is left too, and is no better than the next version.
+    fn is_ahead_of(&self, serving: &PoolVersion) -> bool {
+        let addresses: HashSet<_> = serving.addresses().collect();
+        let names: HashSet<_> = serving.unresolved().collect();
+        self.addresses.iter().any(|id| !addresses.contains(id))
+            || self.names.iter().any(|name| !names.contains(name))
+    }
+
     fn is_over(&mut self, context: &Context) -> bool {
         let is_pending = |id: &AddressId| context.checks[*id].tracker.health == Health::Pending;
         self.addresses.retain(is_pending);
