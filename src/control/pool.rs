@@ -13,7 +13,7 @@ use super::registry::Registry;
 use super::standing::Standings;
 use super::version::{PoolVersion, Settings};
 use crate::config::{self, Balance, Query};
-use crate::pool::{AddressId, Health, InUse, LoadId, Moment, Pool, PoolSpec, PoolState};
+use crate::pool::{AddressId, Health, InUse, LoadId, Moment, Pool, PoolSpec, PoolState, Ramp};
 use crate::ring::Weight;
 
 /// Lets the verdict of a check that times out arrive before the wait for it ends.
@@ -393,9 +393,13 @@ impl PoolControl {
     pub fn wake_at(&self) -> Moment {
         let ramping = self.built.as_ref().filter(|pool| pool.is_ramping());
         let ramp_step = ramping.and_then(|pool| {
-            let (step, (shortest, longest)) =
-                (pool.policy.slow_start? / RAMP_STEPS, RAMP_STEP_BOUNDS);
-            Some(pool.built_at.plus(step.clamp(shortest, longest)))
+            let (span, (shortest, longest)) = (pool.policy.slow_start?, RAMP_STEP_BOUNDS);
+            let step = (span / RAMP_STEPS).clamp(shortest, longest);
+            let ends = pool.members.iter().filter_map(|member| match member.ramp {
+                Ramp::Since(began) => Some(began.plus(span)),
+                Ramp::Over | Ramp::Owed => None,
+            });
+            ends.chain([pool.built_at.plus(step)]).min()
         });
         let taking_over = self
             .built

@@ -231,7 +231,7 @@ impl History {
                 "{endpoint} went from {was:?} to {health:?} without cause"
             );
         }
-        if health.is_down() && !was.is_down() {
+        if health.is_down() && !was.is_down() && !is_first {
             (self.passes, self.confirmed) = (0, false);
         }
         let rise = if self.ever_hung_up {

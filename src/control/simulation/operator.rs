@@ -151,6 +151,7 @@ fn reload(run: &mut Run, file: Option<File>, edit: Option<Edit>) -> Checked {
                 .iter()
                 .any(|m| m.addresses.is_empty() || is_pending(m))
     });
+    let was_settled = !undecided;
     let undecided = undecided || run.around.now < run.dns_settled_at;
     let homes = state_rules::homes(&before);
 
@@ -197,12 +198,12 @@ fn reload(run: &mut Run, file: Option<File>, edit: Option<Edit>) -> Checked {
             wanted.name
         );
     }
-    // What is being replaced serves on.
+    // What is being replaced serves on, unless it waits for the same look-ups and checks itself.
     let replaces = matches!(
         edit,
         Some(Edit::Add | Edit::Readdress | Edit::ReplaceAll | Edit::NewPool)
     );
-    if replaces && run.loading_since.is_some() {
+    if replaces && was_settled && run.loading_since.is_some() {
         for (was, is) in homes.iter().zip(state_rules::homes(after)) {
             ensure!(
                 Reloading,
