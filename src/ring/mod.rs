@@ -27,6 +27,7 @@
 
 mod diff;
 mod error;
+mod heavy;
 mod key;
 mod layout;
 mod node;
@@ -41,6 +42,7 @@ use std::sync::Arc;
 pub(crate) use diff::intended_shares;
 pub use diff::{Diff, Move};
 pub use error::Error;
+use heavy::Heavy;
 pub use key::Key;
 pub(crate) use key::samples;
 pub use layout::Layout;
@@ -60,6 +62,7 @@ pub struct Ring {
     weights: Arc<[u32]>,
     /// The nodes that can own a key, heaviest first.
     candidates: Arc<[usize]>,
+    heavy: Option<Arc<Heavy>>,
 }
 
 /// A position on a ring, and the node that it belongs to.
@@ -117,18 +120,25 @@ impl Ring {
     ///
     /// It shares this ring's points if the names are the same, in the same order, and what else
     /// differs moves no point: weights and down flags in the default layout, down flags in nginx's.
+    /// Otherwise the default layout copies the points of the nodes that stay, and draws only the rest.
     ///
     /// # Errors
     ///
     /// Whatever [`Layout::validate`] refuses.
     pub fn with_nodes(&self, nodes: Vec<Node>) -> Result<Self, Error> {
         let (layout, points, hasher) = (self.layout, self.points, self.hasher.clone());
-        if !layout.keeps_points(&self.nodes, &nodes) {
-            return Self::build(layout, points, hasher, nodes);
-        }
         layout.validate(points, &nodes)?;
-        let table = self.table.clone();
-        Ok(Self::assemble(layout, points, hasher, table, nodes))
+        let (table, heavy) = match layout {
+            _ if layout.keeps_points(&self.nodes, &nodes) => {
+                (self.table.clone(), self.heavy.as_ref())
+            }
+            Layout::Murmur3 => {
+                let table = hasher.edited(&self.table, points, &self.nodes, &nodes);
+                (Arc::new(table), None)
+            }
+            _ => (Arc::new(layout.table(points, &hasher, &nodes)?), None),
+        };
+        Ok(Self::assemble(layout, points, hasher, table, nodes).with_heavy(heavy))
     }
 
     /// Adds a node at the end of the list.
@@ -203,7 +213,7 @@ impl Ring {
         }
         let accept = |node| node == heaviest || accept(node);
         match self.layout {
-            Layout::Murmur3 => probe::find(self, key, self.weights[heaviest], accept),
+            Layout::Murmur3 => probe::find(self, key, rank, accept),
             _ => walk::find(self, key, accept),
         }
     }
@@ -253,7 +263,12 @@ impl Ring {
     ) -> Result<Self, Error> {
         layout.validate(points, &nodes)?;
         let table = Arc::new(layout.table(points, &hasher, &nodes)?);
-        Ok(Self::assemble(layout, points, hasher, table, nodes))
+        Ok(Self::assemble(layout, points, hasher, table, nodes).with_heavy(None))
+    }
+
+    fn with_heavy(mut self, earlier: Option<&Arc<Heavy>>) -> Self {
+        self.heavy = Heavy::of(&self, earlier);
+        self
     }
 
     fn assemble(
@@ -278,6 +293,7 @@ impl Ring {
             nodes: nodes.into(),
             weights,
             candidates: candidates.into(),
+            heavy: None,
         }
     }
 }

@@ -4,6 +4,7 @@ use std::array;
 use std::cmp::Ordering;
 
 use super::Ring;
+use super::table::Table;
 
 const PROBES: usize = 16;
 
@@ -35,21 +36,32 @@ impl Score {
     }
 }
 
-/// `heaviest` is the largest weight among the nodes that `accept` takes.
+/// `rank` is that of the first of the ring's candidates that `accept` takes.
 pub(super) fn find(
     ring: &Ring,
     key: &[u8],
-    heaviest: u32,
+    rank: usize,
     mut accept: impl FnMut(usize) -> bool,
 ) -> Option<usize> {
-    let mut best: Option<Score> = None;
-    sweep(ring, key, |score| {
-        // A heavier node was refused already.
-        let wins = ring.weights[score.node] <= heaviest
-            && best.is_none_or(|best| score.compare(best, ring).is_lt())
-            && accept(score.node);
-        wins.then(|| best.insert(score).reach(heaviest, ring))
-    });
+    let (probes, mut best) = (probes(ring, key), None::<Score>);
+    // Looks at the nodes from this rank on. Heavier ones have been refused, or have had their turn.
+    let mut search = |table, rank: usize| {
+        let Some(heaviest) = ring.candidates.get(rank).map(|&node| ring.weights[node]) else {
+            return;
+        };
+        let reach = best.map_or(u64::MAX, |best| best.reach(heaviest, ring));
+        sweep(ring, table, &probes, reach, |score| {
+            let wins = ring.weights[score.node] <= heaviest
+                && best.is_none_or(|best| score.compare(best, ring).is_lt())
+                && accept(score.node);
+            wins.then(|| best.insert(score).reach(heaviest, ring))
+        });
+    };
+    let heavy = ring.heavy.as_deref().filter(|h| rank < h.nodes.len());
+    if let Some(heavy) = heavy {
+        search(&heavy.table, rank);
+    }
+    search(&ring.table, heavy.map_or(rank, |heavy| heavy.nodes.len()));
     best.map(|best| best.node)
 }
 
@@ -57,14 +69,15 @@ pub(super) fn order(ring: &Ring, key: &[u8]) -> Vec<usize> {
     let mut nearest: Vec<Option<u64>> = vec![None; ring.nodes.len()];
     let mut unseen = ring.candidates.len();
     let mut farthest = 0;
-    sweep(ring, key, |Score { node, distance }| {
+    let visit = |Score { node, distance }| {
         if nearest[node].is_none() {
             unseen -= 1;
             farthest = distance.max(farthest);
         }
         nearest[node] = Some(nearest[node].map_or(distance, |least| distance.min(least)));
         (unseen == 0).then_some(farthest)
-    });
+    };
+    sweep(ring, &ring.table, &probes(ring, key), u64::MAX, visit);
     let score =
         |(node, distance): (_, Option<_>)| distance.map(|distance| Score { node, distance });
     let mut scores: Vec<_> = nearest.into_iter().enumerate().filter_map(score).collect();
@@ -72,24 +85,31 @@ pub(super) fn order(ring: &Ring, key: &[u8]) -> Vec<usize> {
     scores.into_iter().map(|score| score.node).collect()
 }
 
-/// Shows `visit` the points of eligible nodes, roughly nearest first. It may answer with a reach:
-/// the sweep ends once it has shown every point within that distance of a probe.
+#[inline]
+fn probes(ring: &Ring, key: &[u8]) -> [u64; PROBES] {
+    let (first, stride) = ring.hasher.probes(key);
+    array::from_fn(|probe| first.wrapping_add(stride.wrapping_mul(probe as u64)))
+}
+
+/// Shows `visit` the points of eligible nodes, roughly nearest first. The sweep ends once it has
+/// shown every point within `reach` of a probe, and `visit` may answer with a shorter one.
 ///
 /// All probes advance within one radius, which doubles. Finishing one probe before the next would
 /// walk far from the first, only to find a much nearer point at another.
 #[inline]
-fn sweep(ring: &Ring, key: &[u8], mut visit: impl FnMut(Score) -> Option<u64>) {
-    let table = &*ring.table;
-    let (first, stride) = ring.hasher.probes(key);
-    let probes: [u64; PROBES] =
-        array::from_fn(|probe| first.wrapping_add(stride.wrapping_mul(probe as u64)));
-    let starts = table.seek(&probes);
+fn sweep(
+    ring: &Ring,
+    table: &Table,
+    probes: &[u64; PROBES],
+    mut reach: u64,
+    mut visit: impl FnMut(Score) -> Option<u64>,
+) {
+    let starts = table.seek(probes);
     let mut cursors = starts;
     let distance = |probe: usize, at| table.get_wrapping(at).position.wrapping_sub(probes[probe]);
     let mut distances: [u64; PROBES] = array::from_fn(|probe| distance(probe, starts[probe]));
 
-    let mut radius = distances.into_iter().fold(u64::MAX, u64::min);
-    let mut reach = u64::MAX;
+    let mut radius = distances.into_iter().fold(reach, u64::min);
     loop {
         // A bit for each probe with a point in range. A branch for each would be mispredicted.
         let in_range = |probe: usize| u32::from(distances[probe] <= radius) << probe;

@@ -13,7 +13,7 @@ fn weight() -> impl Strategy<Value = Weight> {
 }
 
 fn nodes() -> impl Strategy<Value = Vec<Node>> {
-    btree_map("[a-d1]{1,3}", (weight(), prop::bool::weighted(0.2)), 1..10).prop_map(|nodes| {
+    btree_map("[a-d1]{1,3}", (weight(), prop::bool::weighted(0.2)), 1..16).prop_map(|nodes| {
         let node = |(name, (weight, down))| Node::new(name, weight).with_down(down);
         nodes.into_iter().map(node).collect()
     })
@@ -128,7 +128,19 @@ proptest! {
         let derived = old.with_nodes(fit(layout, &nodes)).unwrap();
         let fresh = Ring::new(layout, points, fit(layout, &nodes)).unwrap();
         for key in &keys {
+            prop_assert_eq!(owner(&derived, key), owner(&fresh, key));
             prop_assert_eq!(order(&derived, key), order(&fresh, key));
+        }
+    }
+
+    #[test]
+    fn a_ring_derived_from_other_nodes_has_the_points_of_a_fresh_one(
+        old in nodes(), new in nodes().prop_shuffle(), keys in keys(),
+    ) {
+        let (derived, fresh) = (default_ring(8, &old).with_nodes(new.clone()).unwrap(), default_ring(8, &new));
+        prop_assert!(derived.points().eq(fresh.points()));
+        for key in &keys {
+            prop_assert_eq!(owner(&derived, key), owner(&fresh, key));
         }
     }
 }
@@ -156,6 +168,21 @@ fn equal_scores_go_to_the_name_that_sorts_first() {
     let ring = Ring::with_hasher(|_| 7, Some(2), nodes).unwrap();
     assert_eq!(owner(&ring, "key"), Some("B"));
     assert_eq!(order(&ring, "key"), ["B", "a", "b"]);
+}
+
+#[test]
+fn heavy_nodes_among_many_light_ones_own_what_the_definition_says() {
+    for (heavy, weight) in [(1, 10_000), (1, 300), (3, 100), (70, 500)] {
+        let weight = |i: u16| if i < heavy { weight - i } else { 1 };
+        let nodes = Vec::from_iter((0..500).map(|i| node(&format!("n{i}"), weight(i))));
+        let ring = default_ring(2, &nodes);
+        for key in (0..60).map(|n| format!("key {n}")) {
+            let expected = defined_order(2, &nodes, &key);
+            assert_eq!(owner(&ring, &key), Some(expected[0]));
+            let second = ring.find(key.as_bytes(), |node| nodes[node].name() != expected[0]);
+            assert_eq!(second.map(|node| nodes[node].name()), Some(expected[1]));
+        }
+    }
 }
 
 #[test]

@@ -154,13 +154,11 @@ impl Layout {
             Self::Murmur2 => murmur2::draw(&members)?,
             Self::Md5 => return Ok(md5::table(&members, nodes.len())),
         };
-        entries.sort_unstable_by_key(|entry| entry.position);
-        for tied in entries.chunk_by_mut(|a, b| a.position == b.position) {
-            tied.sort_unstable_by_key(|entry| entry.owner());
-            if matches!(self, Self::Hashring | Self::Falcon) {
-                // The last listed wins.
-                tied.reverse();
-            }
+        sort(&mut entries);
+        if matches!(self, Self::Hashring | Self::Falcon) {
+            // The last listed wins.
+            let ties = entries.chunk_by_mut(|a, b| a.position == b.position);
+            ties.for_each(<[_]>::reverse);
         }
         // These two settle a tie for each key.
         if !matches!(self, Self::Murmur3 | Self::GoZero) {
@@ -219,6 +217,14 @@ fn collect(members: &[Member], points: impl Fn(Member, Add)) -> Vec<Entry> {
         points(member, &mut |at| entries.push(Entry::new(at, member.index)));
     }
     entries
+}
+
+/// By position, and then by owner.
+fn sort(entries: &mut [Entry]) {
+    entries.sort_unstable_by_key(|entry| entry.position);
+    for tied in entries.chunk_by_mut(|a, b| a.position == b.position) {
+        tied.sort_unstable_by_key(|entry| entry.owner());
+    }
 }
 
 fn total_points(members: &[Member]) -> u64 {

@@ -1,11 +1,14 @@
 //! The default layout's points and probes.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use murmur3::murmur3_x64_128_of_slice;
 
 use super::label::Label;
-use super::{Add, Member};
+use super::{Add, Layout, Member, collect, sort};
+use crate::ring::Node;
+use crate::ring::table::{Entry, Table};
 
 type HashFunction = dyn Fn(&[u8]) -> u64 + Send + Sync;
 
@@ -29,6 +32,46 @@ impl Hasher {
 
     pub(super) fn points(&self, member: Member, add: Add) {
         Label::new(&[member.name, "#"], "").take(member.points, |label| add(self.probes(label).0));
+    }
+
+    /// The sorted points of some of the nodes.
+    pub fn entries(&self, points: Option<u32>, nodes: &[Node], some: &[usize]) -> Vec<Entry> {
+        let points = points.or(Layout::Murmur3.default_points()).unwrap_or(0);
+        let member = |&index: &usize| Member {
+            index,
+            name: nodes[index].name(),
+            points: points.into(),
+        };
+        let members: Vec<_> = some.iter().map(member).collect();
+        let mut entries = collect(&members, |member, add| self.points(member, add));
+        sort(&mut entries);
+        entries
+    }
+
+    /// The table of `new`, from that of `old`. Merging costs a fraction of hashing and sorting.
+    pub fn edited(&self, table: &Table, points: Option<u32>, old: &[Node], new: &[Node]) -> Table {
+        let mut joining: HashMap<_, _> = new.iter().map(Node::name).zip(0..).collect();
+        let new_index: Vec<_> = old.iter().map(|n| joining.remove(n.name())).collect();
+        let joining: Vec<_> = joining.into_values().collect();
+        let added = self.entries(points, new, &joining);
+        let staying = new_index.iter().flatten().count() * (table.len() / old.len().max(1));
+
+        let mut entries = Vec::with_capacity(staying + added.len() + 1);
+        let mut added = added.into_iter().peekable();
+        for entry in (0..table.len()).map(|index| table.get(index)) {
+            while let Some(earlier) = added.next_if(|new| new.position < entry.position) {
+                entries.push(earlier);
+            }
+            if let Some(owner) = new_index[entry.owner()] {
+                entries.push(Entry::new(entry.position, owner));
+            }
+        }
+        entries.extend(added);
+        // Only a hash function of the caller's makes ties likely.
+        if matches!(self, Self::Custom(_)) {
+            sort(&mut entries);
+        }
+        Table::new(entries, new.len())
     }
 }
 
