@@ -15,10 +15,7 @@ pub const LAG_MILLIS: u64 = 10;
 
 /// Costs a few nanoseconds, so it can be read for every message.
 pub fn now() -> Moment {
-    #[cfg(target_os = "linux")]
     let time = clock_gettime(ClockId::MonotonicCoarse);
-    #[cfg(not(target_os = "linux"))]
-    let time = clock_gettime(ClockId::Monotonic);
     Moment(time.tv_sec as u64 * 1000 + time.tv_nsec as u64 / 1_000_000)
 }
 

@@ -61,7 +61,6 @@ fn bind_tcp(address: SocketAddr, v6_only: bool, options: BindOptions) -> io::Res
     if address.is_ipv6() {
         socket.set_only_v6(v6_only)?;
     }
-    #[cfg(target_os = "linux")]
     match address {
         SocketAddr::V4(_) => socket.set_freebind_v4(options.freebind)?,
         SocketAddr::V6(_) => socket.set_freebind_v6(options.freebind)?,
@@ -92,13 +91,7 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
 
 /// The next client, with its address unless it came over a Unix socket.
 pub fn accept(listener: &Socket) -> io::Result<(Socket, Option<SocketAddr>)> {
-    #[cfg(target_os = "linux")]
     let (socket, peer) = listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?;
-    #[cfg(not(target_os = "linux"))]
-    let (socket, peer) = listener.accept().and_then(|(socket, peer)| {
-        let _ = socket.set_tcp_nodelay(true);
-        socket.set_nonblocking(true).map(|()| (socket, peer))
-    })?;
     Ok((socket, peer.as_socket().map(unmapped)))
 }
 

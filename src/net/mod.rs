@@ -1,4 +1,4 @@
-//! Sockets and system calls, with the differences between Unix systems kept in one place.
+//! Sockets and system calls.
 
 pub mod clock;
 pub mod files;
@@ -6,6 +6,8 @@ pub mod inbound;
 pub mod outbound;
 pub mod own;
 pub mod pipe;
+pub mod poller;
 pub mod raw;
 pub mod small_file;
 pub mod stream;
+pub mod watched;

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 use socket2::{Domain, SockAddr, Socket, Type};
-use tokio::io::unix::AsyncFd;
 
 use super::{own, stream};
 use crate::config::Endpoint;
@@ -62,7 +61,6 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
             }
             bind_origin(&socket, origin, &address)?;
             if speaks_first {
-                #[cfg(target_os = "linux")]
                 super::raw::defer_handshake_ack(&socket)?;
             }
             (socket, SockAddr::from(address))
@@ -89,19 +87,11 @@ pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Res
 }
 
 /// Asked for each connect, since an interface that is made again gets a new index.
-#[cfg(target_os = "linux")]
 fn interface_index(socket: &Socket, name: &str) -> io::Result<u32> {
     rustix::net::netdevice::name_to_index(socket, name).map_err(|error| match error {
         Errno::NODEV => io::Error::other(format!("there is no network interface {name}")),
         _ => error.into(),
     })
-}
-
-#[cfg(not(target_os = "linux"))]
-fn interface_index(_: &Socket, _: &str) -> io::Result<u32> {
-    Err(io::Error::other(
-        "this system takes an interface only by its number",
-    ))
 }
 
 /// Tells a machine without IPv6, say, from one without a free port; the error is the same.
@@ -111,22 +101,9 @@ fn lacks_address_for(to: &SockAddr) -> bool {
     routed.is_err_and(|error| error.kind() == io::ErrorKind::AddrNotAvailable)
 }
 
-/// Waits for the outcome of [`begin`].
-pub async fn established(socket: &AsyncFd<Socket>) -> io::Result<()> {
-    socket.writable().await?.retain_ready();
-    socket.get_ref().take_error()?.map_or(Ok(()), Err)
-}
-
 /// A non-blocking stream socket that is closed on exec.
 pub fn stream_socket(domain: Domain) -> io::Result<Socket> {
-    #[cfg(target_os = "linux")]
-    return Socket::new(domain, Type::STREAM.nonblocking(), None);
-    #[cfg(not(target_os = "linux"))]
-    {
-        let socket = Socket::new(domain, Type::STREAM, None)?;
-        socket.set_nonblocking(true)?;
-        Ok(socket)
-    }
+    Socket::new(domain, Type::STREAM.nonblocking(), None)
 }
 
 fn bind_origin(socket: &Socket, origin: Origin, to: &SocketAddr) -> io::Result<()> {
@@ -139,7 +116,6 @@ fn bind_origin(socket: &Socket, origin: Origin, to: &SocketAddr) -> io::Result<(
     if matches!(origin, Origin::Foreign(_)) {
         allow_foreign_address(socket, ip)?;
     }
-    #[cfg(target_os = "linux")]
     super::raw::defer_port_choice(socket)?;
     socket
         .bind(&SocketAddr::new(ip, 0).into())
@@ -153,17 +129,11 @@ fn bind_origin(socket: &Socket, origin: Origin, to: &SocketAddr) -> io::Result<(
 }
 
 /// Lets `socket` bind to an address such as `ip` that belongs to another machine.
-#[cfg(target_os = "linux")]
 pub fn allow_foreign_address(socket: &Socket, ip: IpAddr) -> io::Result<()> {
     match ip {
         IpAddr::V4(_) => socket.set_ip_transparent_v4(true),
         IpAddr::V6(_) => socket.set_ip_transparent_v6(true),
     }
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn allow_foreign_address(_: &Socket, _: IpAddr) -> io::Result<()> {
-    Err(io::ErrorKind::Unsupported.into())
 }
 
 /// Whether this machine ran out of something, which is no fault of the upstream's.

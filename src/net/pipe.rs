@@ -1,78 +1,40 @@
 //! Kernel pipes, through which `splice` moves bytes between sockets without copying them.
 
-#[cfg(target_os = "linux")]
-pub use linux::Pipe;
-#[cfg(not(target_os = "linux"))]
-pub use other::Pipe;
+use std::os::fd::OwnedFd;
 
-#[cfg(target_os = "linux")]
-mod linux {
-    use std::os::fd::OwnedFd;
+use rustix::io::Result;
+use rustix::pipe::{self, PipeFlags, SpliceFlags};
+use socket2::Socket;
 
-    use rustix::io::Result;
-    use rustix::pipe::{self, PipeFlags, SpliceFlags};
-    use socket2::Socket;
+/// The first is the most that an unprivileged process may ask for by default.
+const SIZES: [usize; 2] = [1 << 20, 1 << 18];
+/// Past its user's allowance a pipe is tiny, and copying is cheaper.
+const SMALLEST_USEFUL: usize = 1 << 16;
 
-    /// The first is the most that an unprivileged process may ask for by default.
-    const SIZES: [usize; 2] = [1 << 20, 1 << 18];
-    /// Past its user's allowance a pipe is tiny, and copying is cheaper.
-    const SMALLEST_USEFUL: usize = 1 << 16;
-
-    pub struct Pipe {
-        outlet: OwnedFd,
-        inlet: OwnedFd,
-    }
-
-    impl Pipe {
-        pub fn open() -> Option<Self> {
-            let (outlet, inlet) = pipe::pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
-            let grown = SIZES
-                .iter()
-                .any(|&size| pipe::fcntl_setpipe_size(&inlet, size).is_ok());
-            let useful = grown || pipe::fcntl_getpipe_size(&inlet).ok()? >= SMALLEST_USEFUL;
-            useful.then_some(Self { outlet, inlet })
-        }
-
-        pub fn fill(&self, from: &Socket, most: usize) -> Result<usize> {
-            pipe::splice(from, None, &self.inlet, None, most, SpliceFlags::NONBLOCK)
-        }
-
-        /// With `more`, a last packet that is not full waits for the next write.
-        pub fn pour(&self, to: &Socket, most: usize, more: bool) -> Result<usize> {
-            let mut flags = SpliceFlags::NONBLOCK;
-            flags.set(SpliceFlags::MORE, more);
-            pipe::splice(&self.outlet, None, to, None, most, flags)
-        }
-
-        pub fn read(&self, into: &mut [u8]) -> Result<usize> {
-            rustix::io::read(&self.outlet, into)
-        }
-    }
+pub struct Pipe {
+    outlet: OwnedFd,
+    inlet: OwnedFd,
 }
 
-#[cfg(not(target_os = "linux"))]
-mod other {
-    use rustix::io::Result;
-    use socket2::Socket;
+impl Pipe {
+    pub fn open() -> Option<Self> {
+        let (outlet, inlet) = pipe::pipe_with(PipeFlags::NONBLOCK | PipeFlags::CLOEXEC).ok()?;
+        let grown = SIZES
+            .iter()
+            .any(|&size| pipe::fcntl_setpipe_size(&inlet, size).is_ok());
+        let useful = grown || pipe::fcntl_getpipe_size(&inlet).ok()? >= SMALLEST_USEFUL;
+        useful.then_some(Self { outlet, inlet })
+    }
 
-    /// There is no `splice` here, so there is never a pipe and the relay copies.
-    pub enum Pipe {}
+    pub fn fill(&self, from: &Socket, most: usize) -> Result<usize> {
+        pipe::splice(from, None, &self.inlet, None, most, SpliceFlags::NONBLOCK)
+    }
 
-    impl Pipe {
-        pub fn open() -> Option<Self> {
-            None
-        }
+    pub fn pour(&self, to: &Socket, most: usize) -> Result<usize> {
+        pipe::splice(&self.outlet, None, to, None, most, SpliceFlags::NONBLOCK)
+    }
 
-        pub fn fill(&self, _: &Socket, _: usize) -> Result<usize> {
-            match *self {}
-        }
-
-        pub fn pour(&self, _: &Socket, _: usize, _: bool) -> Result<usize> {
-            match *self {}
-        }
-
-        pub fn read(&self, _: &mut [u8]) -> Result<usize> {
-            match *self {}
-        }
+    pub fn read(&self, into: &mut [u8]) -> Result<usize> {
+        rustix::io::read(&self.outlet, into)
     }
 }

@@ -1,82 +1,34 @@
 //! All of the crate's `unsafe`: calls that neither `rustix` nor `socket2` wraps.
 #![allow(unsafe_code)]
 
-use std::borrow::Borrow;
 use std::io::{self, Read};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use socket2::Socket;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
-
-use super::stream;
-
-/// Has the current runtime watch `socket`, which is a `Socket` or an `Arc` of one. A failure gives
-/// it back.
-fn register<S>(socket: S, interest: Interest) -> Result<AsyncFd<S>, (S, io::Error)>
-where
-    S: AsRawFd + Borrow<Socket>,
-{
-    // SAFETY: a `Socket` owns one descriptor, which stays open and the same until it is dropped.
-    unsafe { AsyncFd::register_with_interest(socket, interest) }.map_err(|e| e.into_parts())
-}
-
-pub fn watch_listener(socket: Arc<Socket>) -> io::Result<AsyncFd<Arc<Socket>>> {
-    register(socket, Interest::READABLE).map_err(|(_, error)| error)
-}
-
-/// Watches a connection for bytes, for room and for failure.
-pub fn watch(socket: Socket) -> io::Result<AsyncFd<Socket>> {
-    let interest = Interest::READABLE | Interest::WRITABLE;
-    #[cfg(target_os = "linux")]
-    let interest = interest | Interest::PRIORITY;
-    watch_or_reset(socket, interest)
-}
-
-/// [`watch`], but not for bytes.
-pub fn watch_muted(socket: Socket) -> io::Result<AsyncFd<Socket>> {
-    watch_or_reset(socket, Interest::WRITABLE)
-}
-
-/// A connection that cannot be watched is cut, and must not look to its peer as if it had ended.
-fn watch_or_reset(socket: Socket, interest: Interest) -> io::Result<AsyncFd<Socket>> {
-    register(socket, interest).map_err(|(socket, error)| {
-        stream::reset_on_close(&socket);
-        error
-    })
-}
 
 /// Leaves the choice of a port to `connect`, so that each upstream has the whole port range.
-#[cfg(target_os = "linux")]
 pub fn defer_port_choice(socket: &Socket) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_IP, libc::IP_BIND_ADDRESS_NO_PORT, 1)
 }
 
 /// Lets the last ACK of a connect ride on the first bytes. Unlike clearing `TCP_QUICKACK`, this
 /// delays no later ACK, which would stall a server that writes twice under Nagle's algorithm.
-#[cfg(target_os = "linux")]
 pub fn defer_handshake_ack(socket: &Socket) -> io::Result<()> {
     set_option(socket, libc::IPPROTO_TCP, libc::TCP_DEFER_ACCEPT, 1)
 }
 
 /// Caps the time between retransmissions and window probes, which otherwise doubles up to two
 /// minutes. Does nothing before Linux 6.15.
-#[cfg(target_os = "linux")]
 pub fn limit_backoff(socket: &Socket, longest: Duration) {
     const TCP_RTO_MAX_MS: libc::c_int = 44;
     let millis = longest.as_millis().clamp(1000, 120_000) as libc::c_int;
     let _ = set_option(socket, libc::IPPROTO_TCP, TCP_RTO_MAX_MS, millis);
 }
 
-#[cfg(not(target_os = "linux"))]
-pub fn limit_backoff(_: &Socket, _: Duration) {}
-
-#[cfg(target_os = "linux")]
 fn set_option(
     socket: &Socket,
     level: libc::c_int,
@@ -94,7 +46,7 @@ fn set_option(
     }
 }
 
-/// Bytes written to `socket` that its peer has not acknowledged; 0 where the system cannot say.
+/// Bytes written to `socket` that its peer has not acknowledged.
 pub fn unacknowledged(socket: &Socket) -> usize {
     let mut count: libc::c_int = 0;
     // SAFETY: the descriptor is open, and this request writes one `int` at most.
@@ -113,7 +65,6 @@ pub fn release_free_memory() {
 /// flag. Before Linux 5.11 it does nothing.
 pub fn close_all_on_exec() {
     // SAFETY: with this flag the call closes nothing, and it touches no memory.
-    #[cfg(target_os = "linux")]
     unsafe {
         libc::syscall(
             libc::SYS_close_range,
@@ -176,8 +127,7 @@ pub struct TcpInfo {
     pub since_heard: Duration,
 }
 
-/// `None` for a Unix socket, and where the system cannot say.
-#[cfg(target_os = "linux")]
+/// `None` for a Unix socket.
 pub fn tcp_info(socket: &Socket) -> Option<TcpInfo> {
     // SAFETY: it holds only integers, for which zero is valid.
     let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
@@ -200,9 +150,4 @@ pub fn tcp_info(socket: &Socket) -> Option<TcpInfo> {
         since_data_sent: millis(info.tcpi_last_data_sent),
         since_heard: millis(info.tcpi_last_ack_recv.min(info.tcpi_last_data_recv)),
     })
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn tcp_info(_: &Socket) -> Option<TcpInfo> {
-    None
 }

@@ -1,15 +1,12 @@
 //! Reading, writing and ending a connected, non-blocking socket.
 
-use std::io;
 use std::ops::Deref;
 use std::os::fd::AsFd;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::io::{Errno, Result};
 use rustix::net::{RecvFlags, SendFlags};
 use socket2::{Socket, TcpKeepalive};
-use tokio::io::unix::AsyncFd;
 
 pub fn receive(socket: &Socket, into: &mut [u8]) -> Result<usize> {
     rustix::net::recv(socket, into, RecvFlags::empty()).map(|(count, _)| count)
@@ -26,50 +23,7 @@ pub fn send(socket: &Socket, bytes: &[u8]) -> Result<usize> {
 
 /// Sends bytes that the end of the stream follows at once, so that one packet carries both.
 pub fn send_last(socket: &Socket, bytes: &[u8]) -> Result<usize> {
-    #[cfg(target_os = "linux")]
-    return rustix::net::send(socket, bytes, SendFlags::MORE);
-    #[cfg(not(target_os = "linux"))]
-    send(socket, bytes)
-}
-
-/// Waits until `call` no longer says that it would block.
-pub async fn when_readable<T>(
-    socket: &AsyncFd<Socket>,
-    mut call: impl FnMut(&Socket) -> Result<T>,
-) -> io::Result<T> {
-    loop {
-        let mut ready = std::future::poll_fn(|cx| socket.poll_read_ready(cx)).await?;
-        match call(socket.get_ref()) {
-            Err(Errno::AGAIN) => ready.clear_ready(),
-            outcome => return Ok(outcome?),
-        }
-    }
-}
-
-/// Whether TCP urgent data may have arrived. A read stops short at it, and a splice altogether.
-pub fn may_hold_urgent(socket: &AsyncFd<Socket>) -> bool {
-    #[cfg(target_os = "linux")]
-    return socket
-        .try_io(tokio::io::Interest::PRIORITY, |_| Ok(()))
-        .is_ok();
-    #[cfg(not(target_os = "linux"))]
-    true
-}
-
-/// Returns once the peer can take no more: it has reset, or closed a Unix socket.
-pub async fn abandoned(socket: &AsyncFd<Socket>) {
-    std::future::poll_fn(|cx| poll_abandoned(socket, cx)).await;
-}
-
-/// This clears write readiness, so the socket's next writer must try before it waits.
-pub fn poll_abandoned(socket: &AsyncFd<Socket>, cx: &mut Context<'_>) -> Poll<()> {
-    while let Ok(mut writable) = ready!(socket.poll_write_ready(cx)) {
-        if writable.ready().is_write_closed() {
-            break;
-        }
-        writable.clear_ready();
-    }
-    Poll::Ready(())
+    rustix::net::send(socket, bytes, SendFlags::MORE)
 }
 
 /// The error that the kernel holds for `socket`. It tells each one once.

@@ -13,23 +13,29 @@ use tokio::time::{sleep, timeout};
 use super::command::Command;
 use super::worker::Worker;
 use super::{account, setup};
-use crate::net::{clock, inbound, raw};
+use crate::net::poller::next_turn;
+use crate::net::watched::Watched;
+use crate::net::{clock, inbound};
 use crate::pool::{Admission, Full, ListenerId, ListenerState, Moment, Shortage, Snapshot};
 
 /// A failed `accept` leaves the socket readable, so trying again at once would spin.
 const PAUSE: Duration = Duration::from_millis(25);
+/// A flood of clients must not hold up those that are connected.
+const ACCEPTS_IN_A_TURN: u64 = 64;
 /// Bounds the last look at a backlog that clients keep joining.
 const LONGEST_BACKLOG: usize = u16::MAX as usize;
 
 pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
-    let listener = loop {
-        match raw::watch_listener(socket.clone()) {
-            Ok(listener) => break listener,
-            Err(error) => account::ran_out(&worker.shared, account::shortage(&error)),
+    let listener = Watched::new(socket.clone());
+    for round in 1_u64.. {
+        if let Err(error) = poll_fn(|cx| listener.poll_readable(cx)).await {
+            account::ran_out(&worker.shared, account::shortage(&error));
+            sleep(PAUSE).await;
+            continue;
         }
-        sleep(PAUSE).await;
-    };
-    while let Ok(mut ready) = poll_fn(|cx| listener.poll_read_ready(cx)).await {
+        if round % ACCEPTS_IN_A_TURN == 0 {
+            next_turn().await;
+        }
         let snapshot = worker.shared.snapshot.load_full();
         let Some(frontend) = snapshot.frontend(id) else {
             return;
@@ -37,7 +43,7 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
         match frontend.reserve(worker.shared.max_connections.load(Relaxed)) {
             Ok(admission) => match accept_one(&worker, snapshot, admission, &socket) {
                 Ok(()) => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => ready.clear_ready(),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => listener.clear_readable(),
                 Err(error) if inbound::is_clients_error(&error) => {}
                 Err(error) => {
                     account::ran_out(&worker.shared, account::shortage(&error));
@@ -45,7 +51,7 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
                     sleep(PAUSE).await;
                 }
             },
-            Err(_) if !inbound::has_backlog(&socket) => ready.clear_ready(),
+            Err(_) if !inbound::has_backlog(&socket) => listener.clear_readable(),
             Err(full) => make_room(&worker, &snapshot, &frontend.state, full).await,
         }
     }

@@ -8,7 +8,6 @@ use std::task::Poll;
 use std::time::Duration;
 
 use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 use tokio::sync::mpsc;
 
 use super::client::Request;
@@ -20,6 +19,7 @@ use super::{account, dial};
 use crate::config::Endpoint;
 use crate::net::clock::within;
 use crate::net::stream::{self, ResetOnDrop};
+use crate::net::watched::Watched;
 use crate::pool::{PoolId, Refusal};
 
 /// For a connect and the server's close together, in a pool whose `connect_timeout` is off.
@@ -30,7 +30,7 @@ const LONGEST_DELIVERY: Duration = Duration::from_secs(10);
 pub async fn forward(
     worker: &Worker,
     client: &ClientHandle,
-    socket: ResetOnDrop<AsyncFd<Socket>>,
+    socket: ResetOnDrop<Watched>,
     preamble: Preamble,
 ) {
     let upstreams = upstreams_of(worker, client).await;
@@ -51,7 +51,7 @@ pub async fn forward(
             postgres_tls: false,
             retry_until: None,
         };
-        Some(deliver(client, socket.get_ref(), request, endpoint))
+        Some(deliver(client, &socket, request, endpoint))
     });
     join_all(deliveries).await;
     drop(socket.into_inner());
@@ -85,7 +85,10 @@ async fn upstreams_of(worker: &Worker, client: &ClientHandle) -> Vec<(PoolId, En
 async fn deliver(client: &ClientHandle, socket: &Socket, request: Request, endpoint: &Endpoint) {
     let exchange = async {
         let server = dial::connect(client, socket, &request, endpoint).await?;
-        stream::when_readable(&server.socket, |socket| stream::receive(socket, &mut [0])).await
+        server
+            .socket
+            .read(|socket| stream::receive(socket, &mut [0]))
+            .await
     };
     let limit = request
         .pool

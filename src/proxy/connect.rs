@@ -11,7 +11,6 @@ use super::history::History;
 use super::pending::PendingClient;
 use super::pick::{self, Picked};
 use super::relay::Relay;
-use super::table::ConnectionKey;
 use super::worker::Worker;
 use super::{account, drive, rebalance};
 use crate::net::clock;
@@ -90,12 +89,7 @@ pub fn next_round(
     Some(pause.clamp(SHORTEST_PAUSE, LONGEST_PAUSE).min(left))
 }
 
-pub fn start_relay(
-    worker: &Worker,
-    pending: PendingClient,
-    upstream: Upstream,
-    history: History,
-) -> Option<ConnectionKey> {
+pub fn start_relay(worker: &Worker, pending: PendingClient, upstream: Upstream, history: History) {
     let Upstream {
         lease,
         link,
@@ -113,5 +107,7 @@ pub fn start_relay(
     };
     account::transferred(&mut info, [early, 0]);
     let relay = Relay::new(pending.socket.into_inner(), link.socket, link.unsent);
-    drive::register(worker, relay, info).filter(|&key| rebalance::review_new(worker, key))
+    if let Some(key) = drive::register(worker, relay, info) {
+        rebalance::review_new(worker, key);
+    }
 }

@@ -1,11 +1,9 @@
 //! A connection that has an upstream: its relay, and all else that is known about it.
 
-use std::task::Waker;
-
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, RoutedClient};
-use super::first_byte::{Alarm, FirstByteWait};
+use super::first_byte::FirstByteWait;
 use super::relay::{DetachedRelay, Relay};
 use crate::config::Policy;
 use crate::pool::{Lease, Moment};
@@ -45,10 +43,8 @@ pub struct Connection {
     pub info: ConnectionInfo,
     /// Tells it from an earlier connection in the same slot of the table.
     pub serial: u32,
-    /// Wakes the task that polls it.
-    pub task: Option<Waker>,
     /// It only waits for a peer to acknowledge its last bytes. No event reports that, so the timer
-    /// polls it.
+    /// wakes it.
     pub flushing: bool,
     pub keepalive_set: bool,
     /// Both peers had acknowledged every byte at the last look, and none has moved since.
@@ -66,20 +62,12 @@ impl Connection {
             relay,
             info,
             serial,
-            task: None,
             flushing: false,
             keepalive_set: false,
             all_acknowledged: false,
             unanswered: false,
             undelivered: None,
         }
-    }
-
-    /// Has its task give up on an upstream that has not sent a byte.
-    pub fn raise(&mut self, alarm: Alarm) {
-        let raised = &mut self.info.first_byte.alarm;
-        *raised = Some(alarm).max(*raised);
-        self.task.iter().for_each(Waker::wake_by_ref);
     }
 
     pub fn note_activity(&mut self, now: Moment) {

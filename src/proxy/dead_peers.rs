@@ -29,9 +29,15 @@ pub async fn run(worker: Rc<Worker>) {
         if clock::now() >= last_scan.plus(period) {
             last_scan = clock::now();
             let visit = |key| {
-                let dead = worker.table.get(key).and_then(|mut c| check(&mut c, limit));
-                if let Some(reason) = dead {
-                    worker.close(key, reason);
+                let dead = worker.table.get(key).and_then(|mut c| {
+                    Some((check(&mut c, limit)?, c.info.first_byte.is_waiting()))
+                });
+                match dead {
+                    Some((Close::UpstreamReset, true)) => {
+                        worker.table.wake(key, Some(Alarm::Vanished));
+                    }
+                    Some((reason, _)) => worker.close(key, reason),
+                    None => {}
                 }
             };
             worker.table.scan(visit).await;
@@ -60,14 +66,7 @@ fn check(connection: &mut Connection, limit: Duration) -> Option<Close> {
     };
     // It takes two scans, so that one lost packet after a long quiet is not enough.
     let seen_before = std::mem::replace(&mut connection.unanswered, silence.is_some());
-    if !seen_before || silence? < limit {
-        return None;
-    }
-    if reason == Close::UpstreamReset && connection.info.first_byte.is_waiting() {
-        connection.raise(Alarm::Vanished);
-        return None;
-    }
-    Some(reason)
+    (seen_before && silence? >= limit).then_some(reason)
 }
 
 /// How long the peer has been silent, if it has left a retransmission or a probe unanswered. A

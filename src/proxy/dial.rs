@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
 use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
 use super::account;
 use super::client::{Client, Request};
@@ -16,7 +15,8 @@ use super::worker::Worker;
 use crate::config::{Endpoint, Source};
 use crate::net::clock::within;
 use crate::net::outbound::{self, Origin};
-use crate::net::{inbound, raw, stream};
+use crate::net::watched::Watched;
+use crate::net::{inbound, stream};
 use crate::pool::{ConnectFailure, EarlyEnd, Lease, Shortage};
 use crate::ring::Key;
 use crate::wire::proxy::Addresses;
@@ -26,7 +26,7 @@ use crate::wire::{postgres, proxy, tlv};
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
 pub struct Connected {
-    pub socket: AsyncFd<Socket>,
+    pub socket: Watched,
     /// What the upstream did not take of the first bytes.
     pub unsent: Vec<u8>,
 }
@@ -77,17 +77,11 @@ async fn connect_in_time(
     let keep_trying = async {
         loop {
             out_of_descriptors = false;
-            let error = match connect(
-                &pending.client,
-                pending.socket.get_ref(),
-                &pending.request,
-                endpoint,
-            )
-            .await
-            {
-                Ok(opened) => return Ok(opened),
-                Err(error) => error,
-            };
+            let error =
+                match connect(&pending.client, &pending.socket, &pending.request, endpoint).await {
+                    Ok(opened) => return Ok(opened),
+                    Err(error) => error,
+                };
             if outbound::is_local_fault(&error) {
                 let shortage = account::shortage(&error);
                 if shortage != Shortage::Descriptors {
@@ -155,16 +149,15 @@ pub async fn connect(
         true => Err(Errno::AGAIN),
         false => stream::send(&socket, first),
     };
-    let (socket, sent) = match at_once {
-        Ok(sent) => (raw::watch(socket)?, sent),
+    let socket = Watched::new(socket);
+    let sent = match at_once {
+        Ok(sent) => sent,
         Err(Errno::AGAIN | Errno::NOTCONN) => {
-            let socket = raw::watch(socket)?;
-            outbound::established(&socket).await?;
-            let sent = match first.is_empty() {
+            socket.established().await?;
+            match first.is_empty() {
                 true => 0,
-                false => stream::send(socket.get_ref(), first)?,
-            };
-            (socket, sent)
+                false => stream::send(&socket, first)?,
+            }
         }
         Err(error) => return Err(error.into()),
     };
@@ -175,8 +168,9 @@ pub async fn connect(
         });
     }
     let mut answer = [0];
-    let count =
-        stream::when_readable(&socket, |socket| stream::receive(socket, &mut answer)).await?;
+    let count = socket
+        .read(|socket| stream::receive(socket, &mut answer))
+        .await?;
     match &answer[..count] {
         b"" => Err(Errno::PIPE.into()),
         b"S" => Ok(Connected {

@@ -1,20 +1,27 @@
-//! Runs a relay on a worker: puts it in the table, polls it, and takes it out at its end.
+//! Runs a relay on a worker: puts it in the table, acts on its events, and takes it out at its end.
 
-use std::future::poll_fn;
 use std::io;
-use std::task::{Context, Poll};
-
-use tokio::task::yield_now;
 
 use super::connection::{Connection, ConnectionInfo, DetachedConnection};
-use super::first_byte::Phase;
-use super::relay::{DetachedRelay, Relay, Step};
+use super::first_byte::{Alarm, Phase};
+use super::relay::{Relay, Step, UPSTREAM};
 use super::retry::{self, Cause, Decision};
 use super::table::ConnectionKey;
 use super::worker::Worker;
 use super::{account, fault, timer};
+use crate::config::Endpoint;
 use crate::net::clock;
+use crate::net::poller::Events;
 use crate::pool::Close;
+
+/// Why a relay is looked at.
+#[derive(Clone, Copy)]
+pub enum Prompt {
+    /// Something has happened to the socket of this side.
+    Socket(usize, Events),
+    /// See [`super::table::ConnectionTable::wake`].
+    Woken(Option<Alarm>),
+}
 
 /// Puts a connection in the table, unless connections are going to another process.
 pub fn register(worker: &Worker, relay: Relay, info: ConnectionInfo) -> Option<ConnectionKey> {
@@ -24,23 +31,19 @@ pub fn register(worker: &Worker, relay: Relay, info: ConnectionInfo) -> Option<C
     }
     let (table, now) = (&worker.table, info.last_active);
     let key = table.insert(relay, info);
-    table.scan_by(timer::next_deadline(&*table.get(key)?, now));
+    let mut connection = table.get(key)?;
+    table.scan_by(timer::next_deadline(&connection, now));
+    if let Err(error) = watch(worker, key, &mut connection) {
+        drop(connection);
+        worker.close(key, unwatched(worker, &error));
+        return None;
+    }
     Some(key)
 }
 
-/// Carries on with a relay that another worker or process began.
-pub fn resume(
-    worker: &Worker,
-    detached: DetachedRelay,
-    info: ConnectionInfo,
-) -> Option<ConnectionKey> {
-    match detached.resume() {
-        Ok(relay) => register(worker, relay, info),
-        Err(error) => {
-            close_unwatched(worker, info, &error);
-            None
-        }
-    }
+/// [`register`] for a relay that has run before, and may have ended in a way that no event repeats.
+pub fn resume(worker: &Worker, relay: Relay, info: ConnectionInfo) -> Option<ConnectionKey> {
+    register(worker, relay, info).inspect(|&key| worker.table.wake(key, None))
 }
 
 pub fn hand_over_all(worker: &Worker) {
@@ -52,71 +55,54 @@ pub fn hand_over_all(worker: &Worker) {
 }
 
 fn hand_over(worker: &Worker, relay: Relay, info: ConnectionInfo) {
-    worker.hand_over(DetachedConnection::Relay(Box::new((relay.detach(), info))));
+    let detached = relay.detach(&worker.poller);
+    worker.hand_over(DetachedConnection::Relay(Box::new((detached, info))));
 }
 
-/// Relays until the connection ends or leaves the table, or its client needs another upstream.
-pub async fn run(worker: &Worker, key: ConnectionKey) -> Option<Cause> {
-    loop {
-        match poll_fn(|cx| poll(worker, key, cx)).await {
-            // Unlike waking itself, yielding lets the runtime look for other ready sockets first.
-            Next::Yield => yield_now().await,
-            Next::Poll => {}
-            Next::FailOver(cause) => return Some(cause),
-            Next::Stop => return None,
-        }
+/// Returns a cause if the client needs another upstream.
+pub fn advance(worker: &Worker, key: ConnectionKey, prompt: Prompt) -> Option<Cause> {
+    let decided = fault::contain(&worker.shared, || {
+        let connection = &mut *worker.table.get(key)?;
+        fault::inject("relay");
+        Some(match decide(worker, connection, prompt) {
+            Decision::Stay => match watch(worker, key, connection) {
+                Ok(()) => Decision::Stay,
+                Err(error) => Decision::Close(unwatched(worker, &error)),
+            },
+            decision => decision,
+        })
+    });
+    match decided.unwrap_or(Some(Decision::Close(Close::Panic)))? {
+        Decision::Stay => {}
+        Decision::Close(reason) => worker.close(key, reason),
+        Decision::FailOver(cause) => return Some(cause),
+    }
+    None
+}
+
+fn decide(worker: &Worker, connection: &mut Connection, prompt: Prompt) -> Decision {
+    let (side, events, alarm) = match prompt {
+        Prompt::Socket(side, events) => (side, events, None),
+        Prompt::Woken(alarm) => (UPSTREAM, Events::empty(), alarm),
+    };
+    match (move_bytes(worker, connection, side, events), alarm) {
+        (Step::Over(reason), _) => Decision::Close(reason),
+        (Step::EarlyEnd, _) => retry::on_early_end(&worker.shared, connection, clock::now()),
+        (_, Some(alarm)) => retry::on_alarm(&worker.shared, connection, alarm),
+        (_, None) => Decision::Stay,
     }
 }
 
-enum Next {
-    Poll,
-    /// Poll again after others have had their turn.
-    Yield,
-    FailOver(Cause),
-    Stop,
-}
-
-fn poll(worker: &Worker, key: ConnectionKey, cx: &mut Context<'_>) -> Poll<Next> {
-    let polled = fault::contain(&worker.shared, || {
-        let connection = &mut *worker.table.get(key)?;
-        fault::inject("relay");
-        let step = move_bytes(worker, connection, cx);
-        let decision = match (step, connection.info.first_byte.alarm.take()) {
-            (Step::Over(reason), _) => Decision::Close(reason),
-            (Step::EarlyEnd, _) => retry::on_early_end(&worker.shared, connection, clock::now()),
-            (_, Some(alarm)) => retry::on_alarm(&worker.shared, connection, alarm),
-            (_, None) => Decision::Stay,
-        };
-        match decision {
-            Decision::Stay if step != Step::Rewatch => {
-                connection.task.get_or_insert_with(|| cx.waker().clone());
-            }
-            // The task is running, so taking the connection out of the table need not wake it.
-            _ => connection.task = None,
-        }
-        Some((decision, step))
-    });
-    Poll::Ready(
-        match polled.unwrap_or(Some((Decision::Close(Close::Panic), Step::Waiting))) {
-            Some((Decision::Close(reason), _)) => {
-                worker.close(key, reason);
-                Next::Stop
-            }
-            Some((Decision::FailOver(cause), _)) => Next::FailOver(cause),
-            Some((Decision::Stay, Step::Yield)) => Next::Yield,
-            Some((Decision::Stay, Step::EarlyEnd)) => Next::Poll,
-            Some((Decision::Stay, Step::Rewatch)) if rewatch(worker, key) => Next::Yield,
-            Some((Decision::Stay, Step::Waiting | Step::Flushing)) => return Poll::Pending,
-            Some(_) | None => Next::Stop,
-        },
-    )
-}
-
-/// Polls the relay, and counts what it did.
-fn move_bytes(worker: &Worker, connection: &mut Connection, cx: &mut Context<'_>) -> Step {
+/// Advances the relay, and counts what it did.
+fn move_bytes(worker: &Worker, connection: &mut Connection, side: usize, events: Events) -> Step {
     let Connection { relay, info, .. } = connection;
+    // A read stops short at urgent data, and on a Unix socket at passed descriptors. A reset also
+    // looks like an end.
+    let is_last = events & (Events::RDHUP | Events::PRI | Events::ERR) == Events::RDHUP
+        && side == UPSTREAM
+        && !matches!(info.lease.address().endpoint, Endpoint::Unix(_));
     let mut buffers = worker.buffers.borrow_mut();
-    let (step, work) = relay.poll(cx, &mut buffers, &mut info.first_byte);
+    let (step, work) = relay.advance(side, events, is_last, &mut buffers, &mut info.first_byte);
     account::transferred(info, work.read);
     let now = clock::now();
     let mut deadline_moved = work.changed || step == Step::Flushing;
@@ -129,7 +115,8 @@ fn move_bytes(worker: &Worker, connection: &mut Connection, cx: &mut Context<'_>
     }
     connection.flushing = step == Step::Flushing;
     // How long it was quiet before an early end tells what that end means.
-    if work.progressed && (step != Step::EarlyEnd || work.read[0] > 0) {
+    let ends_early = connection.info.first_byte.is_waiting() && side == UPSTREAM && work.changed;
+    if work.progressed && !ends_early {
         connection.note_activity(now);
     }
     if deadline_moved {
@@ -141,26 +128,13 @@ fn move_bytes(worker: &Worker, connection: &mut Connection, cx: &mut Context<'_>
     step
 }
 
-/// Returns whether the connection is still in the table.
-#[cold]
-fn rewatch(worker: &Worker, key: ConnectionKey) -> bool {
-    let Some(mut connection) = worker.table.remove(key) else {
-        return false;
-    };
-    match connection.relay.rewatch() {
-        Ok(relay) => {
-            connection.relay = relay;
-            worker.table.put_back(key, connection);
-            true
-        }
-        Err(error) => {
-            close_unwatched(worker, connection.info, &error);
-            false
-        }
-    }
+fn watch(worker: &Worker, key: ConnectionKey, connection: &mut Connection) -> io::Result<()> {
+    (connection.relay).watch(&worker.poller, |side| key.token(side))
 }
 
-pub fn close_unwatched(worker: &Worker, info: ConnectionInfo, error: &io::Error) {
+/// A connection that cannot be watched is cut, for this reason.
+#[cold]
+fn unwatched(worker: &Worker, error: &io::Error) -> Close {
     account::ran_out(&worker.shared, account::shortage(error));
-    account::closed(&worker.shared, info, Close::Shutdown);
+    Close::Shutdown
 }

@@ -4,6 +4,7 @@
 //! relay is put together again, and ends as it would have without a retry.
 
 use std::pin::pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,8 +12,6 @@ use super::client::Request;
 use super::connect::{self, NoUpstream, Upstream};
 use super::connection::{Connection, ConnectionInfo, Timeouts};
 use super::dial::Connected;
-use super::{account, drive, rebalance, route};
-
 use super::first_byte::{Details, FirstByteWait, Phase, RetrySettings, Sent};
 use super::history::{Blame, History};
 use super::pending::{PendingClient, Place};
@@ -21,8 +20,10 @@ use super::retry::{self, Cause, Remains};
 use super::table::ConnectionKey;
 use super::trial::{self, Event};
 use super::worker::Worker;
+use super::{account, drive, fault, rebalance, route};
 use crate::net::clock::{self, within};
 use crate::net::stream::{self, ResetOnDrop};
+use crate::net::watched::Watched;
 use crate::pool::{AddressState, Close, Detour, Lease, Moment, Refusal, UpstreamState};
 
 /// How long the next upstream has to speak when the former may only have half-closed.
@@ -30,27 +31,35 @@ const TRIAL: Duration = Duration::from_secs(3);
 /// The same when the former may have tired of the client, which is waiting to be told.
 const SHORT_TRIAL: Duration = Duration::from_millis(500);
 
-/// Returns where the connection is afterwards, if it is still in the table.
-pub async fn run(worker: &Worker, key: ConnectionKey, cause: Cause) -> Option<ConnectionKey> {
-    let mut failover = Failover::begin(worker, worker.table.remove(key)?, cause)?;
-    let signal = failover.pending.client.close_signal();
-    let outcome = signal.unless_closed(pin!(failover.search())).await;
-    match outcome.unwrap_or(Outcome::Closed) {
-        Outcome::Switch(upstream) => failover.switch(upstream),
-        Outcome::GiveUp => failover.give_up(),
-        Outcome::ClientLeft => failover.close(Close::ClientReset),
-        Outcome::Closed => failover.close(Close::Operator),
-        // The next process finds the upstream as this one did, and searches again.
-        Outcome::HandOver => {
-            let (relay, info) = failover.restore();
-            drive::register(worker, relay, info)
+/// Takes the connection out of the table at once, and searches in a task.
+#[cold]
+pub fn start(worker: &Rc<Worker>, key: ConnectionKey, cause: Cause) {
+    let begin = || Failover::begin(worker, worker.table.remove(key)?, cause);
+    let Some(Some(mut failover)) = fault::contain(&worker.shared, begin) else {
+        return;
+    };
+    worker.spawn(async move |worker| {
+        let signal = failover.pending.client.close_signal();
+        let outcome = signal.unless_closed(pin!(failover.search())).await;
+        match outcome.unwrap_or(Outcome::Closed) {
+            Outcome::Switch(upstream) => failover.switch(upstream),
+            Outcome::GiveUp => failover.give_up(),
+            Outcome::ClientLeft => failover.close(Close::ClientReset),
+            Outcome::Closed => failover.close(Close::Operator),
+            // The next process finds the upstream as this one did, and searches again.
+            Outcome::HandOver => {
+                let (relay, info) = failover.restore();
+                drive::resume(worker, relay, info);
+            }
         }
-    }
+    });
 }
 
 /// The pool may have changed while the connection was out of the table.
-fn rejoin(worker: &Worker, relay: Relay, info: ConnectionInfo) -> Option<ConnectionKey> {
-    drive::register(worker, relay, info).filter(|&key| rebalance::review_returned(worker, key))
+fn rejoin(worker: &Worker, relay: Relay, info: ConnectionInfo) {
+    if let Some(key) = drive::resume(worker, relay, info) {
+        rebalance::review_returned(worker, key);
+    }
 }
 
 enum Outcome {
@@ -62,8 +71,8 @@ enum Outcome {
     HandOver,
 }
 
-struct Failover<'a> {
-    worker: &'a Worker,
+struct Failover {
+    worker: Rc<Worker>,
     pending: PendingClient,
     history: History,
     cause: Cause,
@@ -78,7 +87,6 @@ struct Former {
     detour: Option<Detour>,
     /// Given back as soon as the connection is of no use, so that it keeps no client waiting.
     lease: Option<Lease>,
-
     timeouts: Timeouts,
     /// How many of the client's bytes it has been counted with.
     bytes: u64,
@@ -86,8 +94,8 @@ struct Former {
     settings: RetrySettings,
 }
 
-impl<'a> Failover<'a> {
-    fn begin(worker: &'a Worker, connection: Connection, cause: Cause) -> Option<Self> {
+impl Failover {
+    fn begin(worker: &Rc<Worker>, connection: Connection, cause: Cause) -> Option<Self> {
         let Connection {
             relay, mut info, ..
         } = connection;
@@ -96,13 +104,8 @@ impl<'a> Failover<'a> {
             worker.end(relay, info, Close::UpstreamReset);
             return None;
         };
-        let (client, socket, unsent) = match relay.split() {
-            Ok(parts) => parts,
-            Err(error) => {
-                drive::close_unwatched(worker, info, &error);
-                return None;
-            }
-        };
+        let [client, upstream] = relay.detach(&worker.poller).0;
+        let (socket, unsent) = (Watched::new(upstream.socket), client.held);
         let Details {
             bytes,
             tlvs,
@@ -119,7 +122,7 @@ impl<'a> Failover<'a> {
         history.tried.timeouts += u32::from(took_time);
         let pending = PendingClient {
             client: worker.pending.insert(info.client),
-            socket: ResetOnDrop::new(client),
+            socket: ResetOnDrop::new(Watched::new(client.socket)),
             request: Request {
                 pool,
                 just_routed: false,
@@ -143,14 +146,13 @@ impl<'a> Failover<'a> {
             address: info.lease.address().clone(),
             detour: info.lease.detour,
             lease: in_use.then_some(info.lease),
-
             timeouts: info.timeouts,
             bytes: info.bytes[0],
             phase: info.first_byte.phase,
             settings,
         };
         Some(Self {
-            worker,
+            worker: worker.clone(),
             pending,
             history,
             cause,
@@ -161,13 +163,13 @@ impl<'a> Failover<'a> {
     async fn search(&mut self) -> Outcome {
         let early = &self.pending.request.early;
         let sent = Sent::of(&early[..early.len().saturating_sub(self.former.settings.refused)]);
-        let routed = route::latest(self.worker, &self.pending);
+        let routed = route::latest(&self.worker, &self.pending);
         if !routed.is_ok_and(|routed| sent.may_repeat(routed.pool.policy.retry)) {
             return Outcome::GiveUp;
         }
         loop {
             let limit = self.is_tired().then_some(SHORT_TRIAL);
-            let next = connect::next_upstream(self.worker, &mut self.pending, &mut self.history);
+            let next = connect::next_upstream(&self.worker, &mut self.pending, &mut self.history);
             let outcome = match within(limit, next).await {
                 Some(Ok(upstream)) if self.cause.upstream == Remains::HalfClosed => {
                     self.try_out(upstream).await
@@ -229,7 +231,7 @@ impl<'a> Failover<'a> {
             return Some(Outcome::GiveUp);
         };
         if self.cause.upstream != Remains::HalfClosed {
-            let left = within(Some(pause), stream::abandoned(&self.pending.socket)).await;
+            let left = within(Some(pause), self.pending.socket.abandoned()).await;
             return left.map(|()| Outcome::ClientLeft);
         }
         match self.watch(None, pause).await {
@@ -241,7 +243,7 @@ impl<'a> Failover<'a> {
 
     async fn watch(&mut self, next: Option<&mut Connected>, limit: Duration) -> Event {
         let (pending, former) = (&mut self.pending, &mut self.former.link);
-        let event = trial::watch(self.worker, pending, former, next, limit).await;
+        let event = trial::watch(&self.worker, pending, former, next, limit).await;
         if let Event::FormerFailed(failure) = event {
             self.cause.upstream = Remains::Ended(Some(failure));
             if let Some(lease) = self.former.lease.take()
@@ -263,29 +265,27 @@ impl<'a> Failover<'a> {
         (self.cause.upstream, self.cause.blame) == (Remains::HalfClosed, Blame::IfAnotherGreets)
     }
 
-    fn switch(self, upstream: Upstream) -> Option<ConnectionKey> {
-        stream::reset_on_close(self.former.link.socket.get_ref());
-        connect::start_relay(self.worker, self.pending, upstream, self.history)
+    fn switch(self, upstream: Upstream) {
+        stream::reset_on_close(&self.former.link.socket);
+        connect::start_relay(&self.worker, self.pending, upstream, self.history);
     }
 
-    fn give_up(self) -> Option<ConnectionKey> {
-        let (worker, cause) = (self.worker, self.cause);
+    fn give_up(self) {
+        let (worker, cause) = (self.worker.clone(), self.cause);
         let (relay, mut info) = self.restore();
         if cause.upstream != Remains::Open {
             account::not_retried(&worker.shared, &mut info, cause.how, cause.blame);
         }
         match cause.upstream {
             Remains::GivenUp(reason) => worker.end(relay, info, reason),
-            _ => return rejoin(worker, relay, info),
+            _ => rejoin(&worker, relay, info),
         }
-        None
     }
 
-    fn close(self, reason: Close) -> Option<ConnectionKey> {
-        let worker = self.worker;
+    fn close(self, reason: Close) {
+        let worker = self.worker.clone();
         let (relay, info) = self.restore();
         worker.end(relay, info, reason);
-        None
     }
 
     /// The relay as it was, with whatever the client has sent meanwhile.
@@ -318,7 +318,6 @@ impl<'a> Failover<'a> {
             lease: former
                 .lease
                 .unwrap_or_else(|| Lease::force(former.upstream, former.address, former.detour)),
-
             moves_at: Moment::NEVER,
             timeouts: former.timeouts,
             last_active: clock::now(),
@@ -326,7 +325,6 @@ impl<'a> Failover<'a> {
             first_byte: FirstByteWait {
                 phase: former.phase,
                 details: Some(Box::new(details)),
-                ..FirstByteWait::default()
             },
         };
         account::transferred(&mut info, [read.saturating_sub(former.bytes) as usize, 0]);

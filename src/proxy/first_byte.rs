@@ -35,8 +35,7 @@ pub enum Phase {
 }
 
 /// What, apart from its own ending, makes a connection give up on its upstream.
-/// A later one overrides an earlier one.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Alarm {
     Ejected,
     /// It has stopped acknowledging.
@@ -76,9 +75,6 @@ impl Sent {
 #[derive(Default)]
 pub struct FirstByteWait {
     pub phase: Phase,
-    /// Raised from outside the connection's task, for the task to act on.
-    pub alarm: Option<Alarm>,
-
     /// Most connections need none of this, and none does after the first byte.
     pub details: Option<Box<Details>>,
 }
@@ -144,11 +140,7 @@ impl FirstByteWait {
                 history,
             })
         });
-        let mut wait = Self {
-            phase,
-            details,
-            ..Self::default()
-        };
+        let mut wait = Self { phase, details };
         if has_spoken {
             wait.start_reply_timeout(connected);
         }
@@ -231,9 +223,7 @@ impl FirstByteWait {
 
     /// When to raise [`Alarm::TimedOut`].
     pub fn deadline(&self) -> Moment {
-        let timeout = self
-            .timeout()
-            .filter(|_| self.alarm != Some(Alarm::TimedOut));
+        let timeout = self.timeout();
         timeout.map_or(Moment::NEVER, |(at, _)| at.plus_millis(clock::LAG_MILLIS))
     }
 

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::mpsc;
-use tokio::task::yield_now;
 
 use super::client::Client;
 use super::command::{Command, Found, Listing};
@@ -21,6 +20,7 @@ use super::shared::Shared;
 use super::worker::Worker;
 use crate::config::Endpoint;
 use crate::net::clock;
+use crate::net::poller::next_turn;
 use crate::pool::{Close, Moment, Pool, Snapshot};
 use crate::ring::Key;
 
@@ -85,7 +85,7 @@ pub(super) async fn run(worker: Rc<Worker>, listing: Listing) {
         for &key in keys {
             worker.close(key, Close::Operator);
         }
-        yield_now().await;
+        next_turn().await;
     }
     // Again, for those that have left the table meanwhile to look for another upstream.
     worker.pending.scan(|entry| scan.pending(entry)).await;

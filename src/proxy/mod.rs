@@ -4,10 +4,10 @@
 //! accept -> admit -> peek -> pick -> dial -> relay -> account
 //! ```
 //!
-//! `setup` runs the steps from admit to dial, and `drive` polls the relay after them. Until an
+//! `setup` runs the steps from admit to dial in a task, and `drive` the relay without one. Until an
 //! upstream's first byte, `retry` may decide that it has failed, and `failover` then picks again.
 //!
-//! Each worker is a thread with a single-threaded runtime, and a connection stays on the worker
+//! Each worker is a thread that runs `event_loop`, and a connection stays on the worker
 //! that accepted it. The control task reaches workers only through the snapshot and [`Command`]s.
 
 mod accept;
@@ -22,6 +22,7 @@ mod dead_peers;
 mod dial;
 mod drive;
 mod early;
+mod event_loop;
 mod failover;
 pub mod fault;
 mod filter;

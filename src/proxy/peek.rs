@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 use socket2::Socket;
-use tokio::io::unix::{AsyncFd, AsyncFdReadyGuard};
 
+use super::account;
 use super::early::{self, EarlyBytes};
 use super::worker::Worker;
 use crate::net::clock::within;
 use crate::net::stream;
+use crate::net::watched::Watched;
 use crate::pool::{ListenerState, Moment, Refusal, RouteKey};
 use crate::ring::Key;
 use crate::wire::protocol::Protocol;
@@ -116,7 +117,7 @@ pub struct Reader<'a> {
     pub preamble: &'a mut Preamble,
     worker: &'a Worker,
     listener: &'a ListenerState,
-    socket: &'a AsyncFd<Socket>,
+    socket: &'a Watched,
     /// When a full listener may evict the client. Set at the first wait for each of its messages.
     overdue_at: Option<Moment>,
 }
@@ -125,7 +126,7 @@ impl<'a> Reader<'a> {
     pub fn new(
         worker: &'a Worker,
         listener: &'a ListenerState,
-        socket: &'a AsyncFd<Socket>,
+        socket: &'a Watched,
         preamble: &'a mut Preamble,
     ) -> Self {
         Self {
@@ -172,7 +173,7 @@ impl<'a> Reader<'a> {
                 _ => break,
             };
             self.discard(postgres::REQUEST_LENGTH)?;
-            stream::send(self.socket.get_ref(), answer).map_err(|_| Refusal::ClientLeft)?;
+            stream::send(self.socket, answer).map_err(|_| Refusal::ClientLeft)?;
             declined_gss = true;
             self.preamble.postgres_tls = answer == b"S";
             self.overdue_at = None;
@@ -224,11 +225,10 @@ impl<'a> Reader<'a> {
             return Ok(Some(parsed));
         }
         loop {
-            let mut ready = self.readable().await?;
-            let closed = ready.as_ref().is_some_and(|r| r.ready().is_read_closed());
+            self.readable().await?;
             let read = match early::has_room() {
                 true => self.read_and_parse(&mut parse),
-                false => self.peek_and_parse(&mut parse, closed),
+                false => self.peek_and_parse(&mut parse),
             };
             match read {
                 Ok(Progress::Parsed(parsed)) => return Ok(Some(parsed)),
@@ -236,7 +236,7 @@ impl<'a> Reader<'a> {
                 Ok(Progress::Ended) if self.preamble.is_silent() || self.preamble.is_not_tls => {
                     return Ok(None);
                 }
-                Err(Errno::AGAIN) => ready.iter_mut().for_each(AsyncFdReadyGuard::clear_ready),
+                Err(Errno::AGAIN) => self.socket.clear_readable(),
                 Ok(Progress::Ended) | Err(_) => return Err(Refusal::ClientLeft),
             }
         }
@@ -246,12 +246,10 @@ impl<'a> Reader<'a> {
         &mut self,
         parse: impl FnOnce(&[u8]) -> Option<T>,
     ) -> Result<Progress<T>, Errno> {
-        Ok(
-            match self.preamble.read(self.worker, self.socket.get_ref())? {
-                0 => Progress::Ended,
-                _ => parse(&self.preamble.early).map_or(Progress::Read, Progress::Parsed),
-            },
-        )
+        Ok(match self.preamble.read(self.worker, self.socket)? {
+            0 => Progress::Ended,
+            _ => parse(&self.preamble.early).map_or(Progress::Read, Progress::Parsed),
+        })
     }
 
     /// With no memory to spare, the bytes stay in the kernel, and the relay reads them later.
@@ -259,23 +257,22 @@ impl<'a> Reader<'a> {
     fn peek_and_parse<T>(
         &mut self,
         parse: impl FnOnce(&[u8]) -> Option<T>,
-        closed: bool,
     ) -> Result<Progress<T>, Errno> {
         let buffer = &mut self.worker.buffers.borrow_mut().buffer;
-        let count = stream::peek(self.socket.get_ref(), buffer)?;
+        let count = stream::peek(self.socket, buffer)?;
         self.preamble.left_in_socket = count > 0;
         match parse(&[&self.preamble.early, &buffer[..count]].concat()) {
             Some(parsed) => Ok(Progress::Parsed(parsed)),
-            None if closed || count == 0 => Ok(Progress::Ended),
+            None if self.socket.has_ended() || count == 0 => Ok(Progress::Ended),
             None => Err(Errno::AGAIN),
         }
     }
 
     /// Waits until a read is worth trying.
-    async fn readable(&mut self) -> Result<Option<AsyncFdReadyGuard<'a, Socket>>, Refusal> {
+    async fn readable(&mut self) -> Result<(), Refusal> {
         let (worker, socket) = (self.worker, self.socket);
         let evicted = async {
-            let overdue_at = || worker.hellos.overdue_at(socket.get_ref());
+            let overdue_at = || worker.hellos.overdue_at(socket);
             let overdue_at = *self.overdue_at.get_or_insert_with(overdue_at);
             worker
                 .hellos
@@ -286,16 +283,19 @@ impl<'a> Reader<'a> {
         let poll = self.preamble.left_in_socket.then_some(MEMORY_POLL);
         let ready = async {
             loop {
-                match within(poll, poll_fn(|cx| socket.poll_read_ready(cx))).await {
-                    Some(ready) => return ready.map(Some),
-                    None if early::has_room() => return Ok(None),
+                match within(poll, poll_fn(|cx| socket.poll_readable(cx))).await {
+                    Some(ready) => return ready,
+                    None if early::has_room() => return Ok(()),
                     None => {}
                 }
             }
         };
         tokio::select! {
             biased;
-            ready = ready => ready.map_err(|_| Refusal::ClientLeft),
+            ready = ready => ready.map_err(|error| {
+                account::ran_out(&worker.shared, account::shortage(&error));
+                Refusal::ConnectFailed
+            }),
             () = evicted => Err(Refusal::HelloEvicted),
         }
     }
@@ -307,7 +307,7 @@ impl<'a> Reader<'a> {
         *early = early.get(length..).unwrap_or_default().into();
         self.preamble.left_in_socket = false;
         let buffer = &mut self.worker.buffers.borrow_mut().buffer[..unread];
-        match unread == 0 || stream::receive(self.socket.get_ref(), buffer) == Ok(unread) {
+        match unread == 0 || stream::receive(self.socket, buffer) == Ok(unread) {
             true => Ok(()),
             false => Err(Refusal::ClientLeft),
         }

@@ -10,13 +10,12 @@ use std::rc::Rc;
 use std::task::{Poll, Waker};
 
 use slab::Slab;
-use socket2::Socket;
-use tokio::io::unix::AsyncFd;
-use tokio::task::yield_now;
 
 use super::client::{Client, Request, RoutedClient};
 use super::listed::Stage;
+use crate::net::poller::next_turn;
 use crate::net::stream::ResetOnDrop;
+use crate::net::watched::Watched;
 use crate::pool::{PoolId, UpstreamId};
 
 /// A scan lets traffic run after this many slots.
@@ -97,7 +96,7 @@ impl PendingClients {
         let slots = self.0.borrow().capacity();
         for index in 0..slots {
             if index % SCAN_STRIDE == SCAN_STRIDE - 1 {
-                yield_now().await;
+                next_turn().await;
             }
             if let Some(entry) = self.0.borrow_mut().get_mut(index) {
                 visit(entry);
@@ -190,7 +189,7 @@ impl CloseSignal {
 /// A client in the pick and dial steps: a [`RoutedClient`] that this worker lists and watches.
 pub struct PendingClient {
     pub client: ClientHandle,
-    pub socket: ResetOnDrop<AsyncFd<Socket>>,
+    pub socket: ResetOnDrop<Watched>,
     pub request: Request,
 }
 

@@ -12,7 +12,6 @@ use super::route;
 use super::worker::Worker;
 use crate::config::Timeout;
 use crate::net::clock::within;
-use crate::net::stream;
 use crate::pool::{AddressState, Lease, Pick, Pool, Refusal};
 
 /// How long a client waits for a first verdict, besides the check's timeout: a look-up may have to
@@ -84,7 +83,7 @@ async fn wait(
             true => pick(pending, tried),
             false => Pick::Undecided,
         };
-        let (pool, gone) = (&pending.request.pool, stream::abandoned(&pending.socket));
+        let (pool, gone) = (&pending.request.pool, pending.socket.abandoned());
         if let Pick::Full = outcome {
             let since = *queued_since.get_or_insert_with(Instant::now);
             let limit = time_left(pool.policy.queue_timeout, since);

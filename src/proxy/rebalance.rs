@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use tokio::sync::mpsc;
 
-use super::connection::{Connection, ConnectionInfo};
+use super::connection::ConnectionInfo;
 use super::first_byte::Alarm;
 use super::table::ConnectionKey;
 use super::worker::Worker;
@@ -22,11 +22,12 @@ pub async fn review_all(
     let (snapshot, table) = (worker.shared.snapshot.load_full(), &worker.table);
     let mut misplaced = BTreeMap::<PoolId, Vec<ConnectionKey>>::new();
     let visit = |key| {
-        let verdict = table.get(key).and_then(|mut connection| {
+        let verdict = table.get(key).and_then(|connection| {
             let id = connection.info.lease.upstream().pool.id;
             pools.binary_search(&id).ok()?;
             let pool = snapshot.pool(id)?;
-            (!start_leaving(&mut connection, pool)).then(|| (id, review(&connection.info, pool)))
+            (!start_leaving(worker, key, &connection.info, pool))
+                .then(|| (id, review(&connection.info, pool)))
         });
         match verdict {
             Some((_, Review::Close(reason))) => worker.close(key, reason),
@@ -52,19 +53,18 @@ pub async fn review_all(
 }
 
 /// For a connection that has just been established, whose pool may have changed meanwhile.
-/// Returns whether it goes on.
-pub fn review_new(worker: &Worker, key: ConnectionKey) -> bool {
-    review_one(worker, key, start_leaving)
+pub fn review_new(worker: &Worker, key: ConnectionKey) {
+    review_one(worker, key, start_leaving);
 }
 
 /// The same for one that has looked for another upstream in vain.
-pub fn review_returned(worker: &Worker, key: ConnectionKey) -> bool {
-    review_one(worker, key, |_, _| false)
+pub fn review_returned(worker: &Worker, key: ConnectionKey) {
+    review_one(worker, key, |_, _, _, _| false);
 }
 
 /// For a connection from another process, which may have been about to leave its upstream.
 pub fn leave_if_ejected(worker: &Worker, key: ConnectionKey) {
-    if let Some(mut connection) = worker.table.get(key)
+    if let Some(connection) = worker.table.get(key)
         && connection.info.first_byte.is_keeping()
         && let Some(pool) = worker
             .shared
@@ -72,31 +72,27 @@ pub fn leave_if_ejected(worker: &Worker, key: ConnectionKey) {
             .load()
             .pool(connection.info.lease.upstream().pool.id)
     {
-        start_leaving(&mut connection, pool);
+        start_leaving(worker, key, &connection.info, pool);
     }
 }
 
 fn review_one(
     worker: &Worker,
     key: ConnectionKey,
-    leaves: fn(&mut Connection, &Pool) -> bool,
-) -> bool {
+    leaves: fn(&Worker, ConnectionKey, &ConnectionInfo, &Pool) -> bool,
+) {
     let snapshot = worker.shared.snapshot.load();
-    let verdict = worker.table.get(key).and_then(|mut connection| {
+    let verdict = worker.table.get(key).and_then(|connection| {
         let lease = &connection.info.lease;
         let pool = snapshot.pool(lease.upstream().pool.id)?;
-        (!lease.is_from(pool) && !leaves(&mut connection, pool))
+        (!lease.is_from(pool) && !leaves(worker, key, &connection.info, pool))
             .then(|| (pool, review(&connection.info, pool)))
     });
     match verdict {
-        Some((_, Review::Close(reason))) => {
-            worker.close(key, reason);
-            return false;
-        }
+        Some((_, Review::Close(reason))) => worker.close(key, reason),
         Some((pool, Review::Move)) => _ = plan_move(worker, key, pool, 1.0),
         _ => {}
     }
-    true
 }
 
 /// Asked when a connection's time to move has come, since the change may have been undone.
@@ -112,10 +108,9 @@ pub fn must_close(info: &ConnectionInfo, snapshot: &Snapshot) -> Option<Close> {
     }
 }
 
-/// Has a client look for another upstream, if its own is out and has not sent a byte yet. Its task
-/// then also applies [`must_close`]. Returns whether it does.
-fn start_leaving(connection: &mut Connection, pool: &Pool) -> bool {
-    let info = &connection.info;
+/// Has a client look for another upstream, if its own is out and has not sent a byte yet. The alarm
+/// also applies [`must_close`]. Returns whether it does.
+fn start_leaving(worker: &Worker, key: ConnectionKey, info: &ConnectionInfo, pool: &Pool) -> bool {
     let is_out = || {
         let member = pool.member(info.lease.upstream().id);
         let mut addresses = member.into_iter().flat_map(|member| &member.addresses);
@@ -125,7 +120,7 @@ fn start_leaving(connection: &mut Connection, pool: &Pool) -> bool {
     let leaves =
         info.first_byte.is_keeping() && is_out() && pool.members.iter().any(Member::is_serving);
     if leaves {
-        connection.raise(Alarm::Ejected);
+        worker.table.wake(key, Some(Alarm::Ejected));
     }
     leaves
 }

@@ -26,7 +26,7 @@ pub fn latest(worker: &Worker, pending: &PendingClient) -> Result<Routed, Refusa
     };
     let mut preamble = Preamble::default();
     if frontend.needs_hello {
-        preamble = Preamble::recall(worker, &request.early, pending.socket.get_ref());
+        preamble = Preamble::recall(worker, &request.early, &pending.socket);
         client.server_name = client.server_name.take().or(preamble.server_name.take());
     }
     let key = preamble.route_key(client.ip(), client.server_name.as_deref());

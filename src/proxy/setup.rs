@@ -1,14 +1,11 @@
 //! Takes one client through the steps between its accept and its relay.
 
-use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Poll;
 
 use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
 use super::client::{Client, Request, RoutedClient};
 use super::connect::{self, NoUpstream, Upstream};
@@ -17,13 +14,12 @@ use super::history::History;
 use super::peek::{Preamble, Reader};
 use super::pending::{ClientHandle, PendingClient};
 use super::relay::DetachedRelay;
-use super::table::ConnectionKey;
 use super::worker::Worker;
-use super::{account, admit, cancel, drive, failover, fault, rebalance};
+use super::{account, admit, cancel, drive, fault, rebalance};
 use crate::config::StartTls;
 use crate::net::clock::{self, within};
-use crate::net::raw;
-use crate::net::stream::{self, ResetOnDrop};
+use crate::net::stream::ResetOnDrop;
+use crate::net::watched::Watched;
 use crate::pool::{Admission, Frontend, Refusal, Route, Snapshot};
 
 /// Starts the task of a client that has just been accepted.
@@ -41,92 +37,44 @@ pub fn begin(
         server_name: None,
         arrived: clock::now(),
     });
-    let (this, socket) = (worker.clone(), ResetOnDrop::new(socket));
-    let set_up = async move {
+    let socket = ResetOnDrop::new(Watched::new(socket));
+    worker.spawn(async move |worker| {
         fault::inject("setup");
         let signal = client.close_signal();
         let peeked = {
-            let steps = pin!(admit_and_peek(&this, snapshot, &client, socket));
+            let steps = pin!(admit_and_peek(worker, snapshot, &client, socket));
             signal.unless_closed(steps).await
         };
         let (socket, request) = match peeked.unwrap_or(Err(Refusal::Operator)) {
-            Ok(routed) => routed?,
-            Err(refusal) => {
-                account::refused(&client.get(), refusal);
-                return None;
-            }
+            Ok(Some(routed)) => routed,
+            Ok(None) => return,
+            Err(refusal) => return account::refused(&client.get(), refusal),
         };
         let pending = PendingClient {
             client,
             socket,
             request,
         };
-        pick_and_dial(&this, pending).await
-    };
-    spawn(worker, Box::pin(set_up));
+        pick_and_dial(worker, pending).await;
+    });
 }
 
 /// Carries on with a client that another worker or process routed.
 pub fn resume(worker: &Rc<Worker>, routed: RoutedClient) {
-    let Ok(socket) = watch(worker, routed.socket) else {
-        return;
-    };
     let pending = PendingClient {
         client: worker.pending.insert(routed.client),
-        socket,
+        socket: ResetOnDrop::new(Watched::new(routed.socket.into_inner())),
         request: routed.request,
     };
     pending.client.mark_admitted();
-    let this = worker.clone();
-    spawn(
-        worker,
-        Box::pin(async move { pick_and_dial(&this, pending).await }),
-    );
+    worker.spawn(async move |worker| pick_and_dial(worker, pending).await);
 }
 
 /// Carries on with a relay that another worker or process began.
-pub fn resume_relay(worker: &Rc<Worker>, detached: DetachedRelay, info: ConnectionInfo) {
-    if let Some(key) = drive::resume(worker, detached, info) {
+pub fn resume_relay(worker: &Worker, detached: DetachedRelay, info: ConnectionInfo) {
+    if let Some(key) = drive::resume(worker, detached.resume(), info) {
         rebalance::leave_if_ejected(worker, key);
-        spawn(worker, Box::pin(std::future::ready(Some(key))));
     }
-}
-
-/// The set-up and a failover are boxed, so that a connection's task is small while it relays.
-fn spawn(worker: &Rc<Worker>, set_up: Steps<'static>) {
-    let worker = worker.clone();
-    tokio::task::spawn_local(async move {
-        let mut steps = set_up;
-        while let Some(key) = contain_panics(&worker, steps).await
-            && let Some(cause) = drive::run(&worker, key).await
-        {
-            steps = Box::pin(failover::run(&worker, key, cause));
-        }
-    });
-}
-
-/// Steps that end with the connection in the worker's table, or gone.
-type Steps<'a> = Pin<Box<dyn Future<Output = Option<ConnectionKey>> + 'a>>;
-
-fn contain_panics(
-    worker: &Worker,
-    mut steps: Steps<'_>,
-) -> impl Future<Output = Option<ConnectionKey>> {
-    poll_fn(move |cx| {
-        fault::contain(&worker.shared, || steps.as_mut().poll(cx)).unwrap_or(Poll::Ready(None))
-    })
-}
-
-fn watch(
-    worker: &Worker,
-    socket: ResetOnDrop<Socket>,
-) -> Result<ResetOnDrop<AsyncFd<Socket>>, Refusal> {
-    raw::watch(socket.into_inner())
-        .map(ResetOnDrop::new)
-        .map_err(|error| {
-            account::ran_out(&worker.shared, account::shortage(&error));
-            Refusal::ConnectFailed
-        })
 }
 
 /// Admits the client and finds its pool. `None` if it only brought a cancel request.
@@ -134,8 +82,8 @@ async fn admit_and_peek(
     worker: &Worker,
     mut snapshot: Arc<Snapshot>,
     client: &ClientHandle,
-    socket: ResetOnDrop<Socket>,
-) -> Result<Option<(ResetOnDrop<AsyncFd<Socket>>, Request)>, Refusal> {
+    socket: ResetOnDrop<Watched>,
+) -> Result<Option<(ResetOnDrop<Watched>, Request)>, Refusal> {
     let id = client.get().admission.listener().id;
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
     let mut preamble = Preamble::default();
@@ -144,7 +92,6 @@ async fn admit_and_peek(
         admit::admit(worker, frontend, client)?;
     }
     preamble.read_arrived(worker, &socket)?;
-    let socket = watch(worker, socket)?;
 
     if !preamble.past_proxy_header || frontend.waits_for(client.get().ip()) {
         let reader = Reader::new(worker, &frontend.state, &socket, &mut preamble);
@@ -220,14 +167,14 @@ async fn read_preamble(
 }
 
 /// Tries upstreams until one connects, and then puts the connection in the worker's table.
-async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<ConnectionKey> {
+async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) {
     let (mut history, signal) = (History::default(), pending.client.close_signal());
     let found = {
         let steps = pin!(find_upstream(worker, &mut pending, &mut history));
         signal.unless_closed(steps).await
     };
     match found.unwrap_or(Err(NoUpstream::Refused(Refusal::Operator))) {
-        Ok(upstream) => return connect::start_relay(worker, pending, upstream, history),
+        Ok(upstream) => connect::start_relay(worker, pending, upstream, history),
         Err(NoUpstream::HandOver) => {
             worker.hand_over(DetachedConnection::Waiting(Box::new(pending.detach())));
         }
@@ -236,7 +183,6 @@ async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) -> Option<Co
             account::unserved(&worker.shared, &client, pending.request, history, refusal);
         }
     }
-    None
 }
 
 /// Goes through the pool again for as long as `retry_for` allows.
@@ -252,7 +198,7 @@ async fn find_upstream(
         };
         let pause = connect::next_round(&mut pending.request, history, refusal);
         let pause = pause.ok_or(NoUpstream::Refused(refusal))?;
-        let left = within(Some(pause), stream::abandoned(&pending.socket));
+        let left = within(Some(pause), pending.socket.abandoned());
         if left.await.is_some() {
             return Err(NoUpstream::Refused(Refusal::ClientLeft));
         }

@@ -1,18 +1,19 @@
 //! A worker's relayed connections.
 //!
-//! A connection stays in this table, and its task only polls it. Timeouts, rebalancing and an
-//! upgrade can therefore reach it between any two system calls.
+//! A connection in this table has no task: the worker's loop advances it, one event at a time.
+//! Timeouts, rebalancing and an upgrade can therefore reach it between any two events.
 
 use std::cell::{Cell, RefCell, RefMut};
 use std::time::Duration;
 
 use slab::Slab;
 use tokio::sync::Notify;
-use tokio::task::yield_now;
 
 use super::connection::{Connection, ConnectionInfo};
+use super::first_byte::Alarm;
 use super::relay::Relay;
 use crate::net::clock;
+use crate::net::poller::{Token, next_turn};
 use crate::pool::Moment;
 
 /// A scan lets traffic run after this many slots.
@@ -21,6 +22,7 @@ const SCAN_STRIDE: usize = 256;
 pub struct ConnectionTable {
     slots: RefCell<Slab<Connection>>,
     next_serial: Cell<u32>,
+    woken: RefCell<Vec<(ConnectionKey, Option<Alarm>)>>,
     next_scan: Cell<Moment>,
     scan_moved_up: Notify,
 }
@@ -32,11 +34,26 @@ pub struct ConnectionKey {
     serial: u32,
 }
 
+impl ConnectionKey {
+    /// Marks the events of one side's socket.
+    pub fn token(self, side: usize) -> Token {
+        let (index, serial) = (self.index << 1 | side as u32, self.serial);
+        Token::Relay { index, serial }
+    }
+
+    /// Also gives the side.
+    pub fn from_token(index: u32, serial: u32) -> (Self, usize) {
+        let (index, side) = (index >> 1, index as usize & 1);
+        (Self { index, serial }, side)
+    }
+}
+
 impl Default for ConnectionTable {
     fn default() -> Self {
         Self {
             slots: RefCell::default(),
             next_serial: Cell::new(0),
+            woken: RefCell::default(),
             next_scan: Cell::new(Moment::NEVER),
             scan_moved_up: Notify::new(),
         }
@@ -60,21 +77,23 @@ impl ConnectionTable {
         slot.ok().filter(|found| found.serial == key.serial)
     }
 
-    /// Takes a connection out, and wakes its task, which then ends.
     pub fn remove(&self, key: ConnectionKey) -> Option<Connection> {
-        if let Some(task) = self.get(key)?.task.take() {
-            task.wake();
-        }
+        self.get(key)?;
         Some(self.slots.borrow_mut().remove(key.index as usize))
     }
 
-    /// Undoes the latest [`Self::remove`], so that `key` is good again.
-    pub fn put_back(&self, key: ConnectionKey, connection: Connection) {
-        let index = self.slots.borrow_mut().insert(connection);
-        debug_assert_eq!(
-            index as u32, key.index,
-            "a slab fills its latest vacancy first"
-        );
+    /// Has a relay looked at in this turn or the next, whether or not its sockets have news. With
+    /// an alarm, it gives up on an upstream that has not sent a byte.
+    pub fn wake(&self, key: ConnectionKey, alarm: Option<Alarm>) {
+        self.woken.borrow_mut().push((key, alarm));
+    }
+
+    pub fn has_woken(&self) -> bool {
+        !self.woken.borrow().is_empty()
+    }
+
+    pub fn take_woken(&self) -> Vec<(ConnectionKey, Option<Alarm>)> {
+        self.woken.take()
     }
 
     pub fn keys_where(&self, mut wanted: impl FnMut(&Connection) -> bool) -> Vec<ConnectionKey> {
@@ -95,7 +114,7 @@ impl ConnectionTable {
     pub async fn scan(&self, mut visit: impl FnMut(ConnectionKey)) {
         for index in 0..self.capacity() {
             if index % SCAN_STRIDE == SCAN_STRIDE - 1 {
-                yield_now().await;
+                next_turn().await;
             }
             let key = self.slots.borrow().get(index).map(|c| key_of(index, c));
             key.into_iter().for_each(&mut visit);

@@ -7,16 +7,19 @@ use std::sync::{Arc, mpsc as std_mpsc};
 use std::time::Duration;
 
 use socket2::Socket;
-use tokio::runtime::{Builder, Handle, LocalOptions};
+use tokio::runtime::{Builder, Runtime};
 use tokio::sync::{mpsc, oneshot};
-use tokio::task::{AbortHandle, JoinSet};
+use tokio::task::{AbortHandle, JoinSet, LocalSet};
 
 use super::command::{Command, Message};
 use super::connection::DetachedConnection;
 use super::shared::{Failures, Shared};
 use super::worker::Worker;
-use super::{accept, admit, dead_peers, drive, fault, listing, rebalance, setup, timer};
+use super::{
+    accept, admit, dead_peers, drive, event_loop, fault, listing, rebalance, setup, timer,
+};
 use crate::net::files::Budget;
+use crate::net::poller::{Poller, next_turn};
 use crate::net::raw;
 use crate::pool::{Close, ListenerId};
 
@@ -43,26 +46,32 @@ fn spawn(
     let (report, started) = std_mpsc::channel();
     let thread = std::thread::Builder::new().name(format!("ringlb-worker-{index}"));
     thread.spawn(move || {
-        let mut builder = Builder::new_current_thread();
-        // Looking for new events in the middle of a batch seldom finds any.
-        builder.event_interval(256);
-        let runtime = match builder.enable_all().build_local(LocalOptions::default()) {
-            Ok(runtime) => runtime,
-            Err(error) => {
-                let _ = report.send(Err(error));
-                return;
-            }
+        let (runtime, poller) = match prepare(index) {
+            Ok(prepared) => prepared,
+            Err(error) => return drop(report.send(Err(error))),
         };
         let _ = report.send(Ok(()));
-        let worker = Rc::new(Worker::new(index, shared));
-        let stop = runtime.block_on(serve_commands(worker, receiver));
-        // This drops the clients that had no upstream yet, which resets them.
-        drop(runtime);
-        if let Some(done) = stop {
+        let worker = Rc::new(Worker::new(index, shared, poller));
+        let stop = runtime.block_on(async {
+            // Dropping it drops the clients that had no upstream yet, which resets them.
+            let tasks = LocalSet::new();
+            let commands = serve_commands(worker.clone(), receiver);
+            event_loop::run(&worker, &tasks, commands)
+        });
+        if let Ok(Some(Some(done))) = stop {
             let _ = done.send(0);
         }
     })?;
     started.recv().map_err(io::Error::other)?
+}
+
+/// The runtime's own thread only keeps time. It sleeps until a timer is due, and then wakes the
+/// worker, whose wait therefore needs no timeout.
+fn prepare(index: usize) -> io::Result<(Runtime, Rc<Poller>)> {
+    let mut builder = Builder::new_multi_thread();
+    builder.worker_threads(1).enable_time();
+    builder.thread_name(format!("ringlb-timer-{index}"));
+    Ok((builder.build()?, Poller::install()?))
 }
 
 /// The worker's long-lived tasks. If one dies, so does the worker, for the control task to see.
@@ -96,7 +105,8 @@ async fn serve_commands(
             return done;
         }
         if let Some(done) = done {
-            let _ = done.send(Handle::current().metrics().num_alive_tasks());
+            // The loop and each task hold the worker once.
+            let _ = done.send(Rc::strong_count(&worker) - 1);
         }
     }
 }
@@ -113,8 +123,9 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
             }
         }
         Command::Unlisten(id) => {
-            for (socket, task) in tasks.acceptors.remove(&id).unwrap_or_default() {
-                abort(task).await;
+            let acceptors = tasks.acceptors.remove(&id).unwrap_or_default();
+            stop_accepting(worker, &acceptors).await;
+            for (socket, _) in acceptors {
                 accept::take_backlog(worker, id, &socket);
             }
         }
@@ -122,9 +133,8 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
         Command::Review(pools, counts) => rebalance::review_all(worker, &pools, &counts).await,
         Command::CountClients => admit::count_open_connections(worker),
         Command::Detach(handover) => {
-            for (_, task) in std::mem::take(&mut tasks.acceptors).into_values().flatten() {
-                abort(task).await;
-            }
+            let acceptors = std::mem::take(&mut tasks.acceptors).into_values();
+            stop_accepting(worker, &Vec::from_iter(acceptors.flatten())).await;
             if worker.handover.replace(handover).is_none() && worker.is_handing_over() {
                 drive::hand_over_all(worker);
             }
@@ -157,14 +167,18 @@ async fn release_memory(worker: Rc<Worker>) {
     loop {
         tokio::time::sleep(MEMORY_RELEASE).await;
         worker.pending.shrink();
+        worker.poller.shrink();
         raw::release_free_memory();
     }
 }
 
-/// Returns once the task has let go of its socket.
-async fn abort(task: AbortHandle) {
-    task.abort();
-    while !task.is_finished() {
-        tokio::task::yield_now().await;
+/// Returns once the tasks have let go of their sockets.
+async fn stop_accepting(worker: &Worker, acceptors: &[(Arc<Socket>, AbortHandle)]) {
+    for (socket, task) in acceptors {
+        task.abort();
+        worker.poller.remove(socket);
+    }
+    while !acceptors.iter().all(|(_, task)| task.is_finished()) {
+        next_turn().await;
     }
 }

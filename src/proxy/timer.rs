@@ -25,6 +25,10 @@ pub async fn run(worker: Rc<Worker>) {
             let Some(mut connection) = table.get(key) else {
                 return;
             };
+            let times_out = connection.info.first_byte.deadline() <= now;
+            if times_out || connection.flushing {
+                table.wake(key, times_out.then_some(Alarm::TimedOut));
+            }
             match on_deadline(&mut connection, &snapshot, now) {
                 Some(reason) => {
                     drop(connection);
@@ -76,17 +80,11 @@ fn on_deadline(connection: &mut Connection, snapshot: &Snapshot, now: Moment) ->
             return Some(Close::Rebalanced);
         }
     }
-    if connection.info.first_byte.deadline() <= now {
-        connection.raise(Alarm::TimedOut);
-    }
     if keepalive_at(connection) <= now {
         connection.keepalive_set = true;
         if let Some(quiet) = snapshot.keepalive {
             connection.relay.keep_alive(quiet);
         }
-    }
-    if let Some(task) = connection.task.as_ref().filter(|_| connection.flushing) {
-        task.wake_by_ref();
     }
     None
 }

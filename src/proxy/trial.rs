@@ -3,12 +3,11 @@
 //! The client's bytes go to both upstreams for as long as `retry` allows sending them twice.
 
 use std::future::poll_fn;
+use std::io;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use rustix::io::Errno;
-use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
 use super::dial::Connected;
 use super::early;
@@ -18,6 +17,7 @@ use super::relay::SocketFailure;
 use super::worker::Worker;
 use crate::net::clock::{self, within};
 use crate::net::stream;
+use crate::net::watched::Watched;
 use crate::pool::EarlyEnd;
 use crate::wire::MAX_PREAMBLE;
 
@@ -77,13 +77,13 @@ pub async fn watch(
 /// Sends what the upstream is owed, and is ready once it can take no more.
 fn poll_failure(upstream: &mut Connected, cx: &mut Context<'_>) -> Poll<()> {
     while !upstream.unsent.is_empty() {
-        match stream::send(upstream.socket.get_ref(), &upstream.unsent) {
+        match stream::send(&upstream.socket, &upstream.unsent) {
             Ok(count) => _ = upstream.unsent.drain(..count),
             Err(Errno::AGAIN) => break,
             Err(_) => return Poll::Ready(()),
         }
     }
-    stream::poll_abandoned(&upstream.socket, cx)
+    upstream.socket.poll_abandoned(cx)
 }
 
 fn poll_reply(upstream: &mut Connected, cx: &mut Context<'_>) -> Poll<Event> {
@@ -115,21 +115,11 @@ fn poll_client(
     if !repeatable || !early::has_room() {
         return Poll::Ready(Err(Event::Unrepeatable));
     }
-    let read = stream::receive(pending.socket.get_ref(), more);
+    let read = stream::receive(&pending.socket, more);
     let kept = read.map(|count| request.early.extend(&more[..count]));
     Poll::Ready(kept.map_err(|_| Event::ClientFailed))
 }
 
-fn poll_peek(
-    socket: &AsyncFd<Socket>,
-    into: &mut [u8],
-    cx: &mut Context<'_>,
-) -> Poll<Result<usize, Errno>> {
-    loop {
-        let mut ready = ready!(socket.poll_read_ready(cx)).map_err(|_| Errno::CANCELED)?;
-        match stream::peek(socket.get_ref(), into) {
-            Err(Errno::AGAIN) => ready.clear_ready(),
-            outcome => return Poll::Ready(outcome),
-        }
-    }
+fn poll_peek(socket: &Watched, into: &mut [u8], cx: &mut Context<'_>) -> Poll<io::Result<usize>> {
+    socket.poll_read(cx, |socket| stream::peek(socket, into))
 }

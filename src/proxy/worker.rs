@@ -1,11 +1,14 @@
 //! The state of one worker thread, which its tasks share.
 
 use std::cell::RefCell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Poll;
 
 use tokio::sync::mpsc;
 
-use super::account;
 use super::connection::{Connection, ConnectionInfo, DetachedConnection};
 use super::first_byte::Phase;
 use super::hellos::PendingHellos;
@@ -15,11 +18,14 @@ use super::pending::PendingClients;
 use super::relay::{Buffers, Relay};
 use super::shared::Shared;
 use super::table::{ConnectionKey, ConnectionTable};
+use super::{account, fault};
+use crate::net::poller::Poller;
 use crate::pool::{Close, EarlyEnd};
 
 pub struct Worker {
     pub index: usize,
     pub shared: Arc<Shared>,
+    pub poller: Rc<Poller>,
     pub buffers: RefCell<Buffers>,
     /// Clients in set-up.
     pub pending: PendingClients,
@@ -33,9 +39,10 @@ pub struct Worker {
 }
 
 impl Worker {
-    pub fn new(index: usize, shared: Arc<Shared>) -> Self {
+    pub fn new(index: usize, shared: Arc<Shared>, poller: Rc<Poller>) -> Self {
         Self {
             index,
+            poller,
             buffers: RefCell::new(Buffers::new(shared.budget.pipes_per_worker)),
             shared,
             pending: PendingClients::default(),
@@ -44,6 +51,18 @@ impl Worker {
             lookups: Lookups::default(),
             handover: RefCell::default(),
         }
+    }
+
+    /// Starts a task for one client. A panic in it ends only that client.
+    pub fn spawn(self: &Rc<Self>, steps: impl AsyncFnOnce(&Self) + 'static) {
+        let this = self.clone();
+        tokio::task::spawn_local(async move {
+            let mut steps = pin!(steps(&this));
+            poll_fn(|cx| {
+                fault::contain(&this.shared, || steps.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
+            })
+            .await;
+        });
     }
 
     pub fn is_handing_over(&self) -> bool {

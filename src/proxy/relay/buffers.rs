@@ -53,7 +53,7 @@ impl Held {
                 Ok(*written == bytes.len())
             }
             Self::Piped { pipe, left } => {
-                *left -= pipe.pipe.pour(socket, *left, false)?;
+                *left -= pipe.pipe.pour(socket, *left)?;
                 Ok(*left == 0)
             }
         }

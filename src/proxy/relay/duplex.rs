@@ -5,59 +5,42 @@
 
 use std::io;
 use std::net::Shutdown;
-use std::task::{Context, Poll};
 use std::time::Duration;
 
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
 use super::buffers::Buffers;
-use super::flow::{Flow, FlowState, Moved, Stop};
-use crate::net::stream::ResetOnDrop;
+use super::end::{End, Interest, SocketFailure};
+use super::flow::{Flow, FlowState, Moved, Stop, Transfer};
+use crate::net::poller::{Events, Poller, Token};
+use crate::net::watched::Watched;
 use crate::net::{raw, stream};
 use crate::pool::Close;
 use crate::proxy::first_byte::FirstByteWait;
 
 const CLIENT: usize = 0;
-const UPSTREAM: usize = 1;
+pub const UPSTREAM: usize = 1;
 const RESET_BY: [Close; 2] = [Close::ClientReset, Close::UpstreamReset];
 
-/// How a socket failed. The kernel says so once, and reads then look like an end of stream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum SocketFailure {
-    /// Its peer had ended its stream first, so what it sent is whole.
-    AfterEnd,
-    Abrupt,
-}
-
 pub struct Relay {
-    sockets: [AsyncFd<Socket>; 2],
+    pub(super) ends: [End; 2],
     /// By the side that they read from.
-    flows: [Flow; 2],
-    failures: [Option<SocketFailure>; 2],
-    /// Watched for room and for failure, but not for bytes.
-    muted: [bool; 2],
+    pub(super) flows: [Flow; 2],
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Step {
     Waiting,
-    /// There is more to move, after others have had a turn.
-    Yield,
-    /// It needs [`Relay::rewatch`], and then another poll.
-    Rewatch,
     /// One side failed, and the reset would overtake bytes still on their way to the other.
     Flushing,
     /// The upstream has ended or failed before its first byte, and the client has not been told.
-    /// The next poll tells it, if the wait for that byte has been called off.
+    /// The next turn tells it, if the wait for that byte has been called off.
     EarlyEnd,
     Over(Close),
 }
 
-/// What one poll did.
+/// What one event led to.
 #[derive(Default)]
 pub struct Work {
     pub read: [usize; 2],
@@ -69,149 +52,121 @@ pub struct Work {
 }
 
 impl Relay {
-    pub fn new(client: AsyncFd<Socket>, upstream: AsyncFd<Socket>, for_upstream: Vec<u8>) -> Self {
+    pub fn new(client: Watched, upstream: Watched, for_upstream: Vec<u8>) -> Self {
         Self {
-            sockets: [client, upstream],
+            ends: [client, upstream].map(|socket| End::new(socket, None)),
             flows: [
                 Flow::to_upstream(FlowState::Open, for_upstream),
                 Flow::default(),
             ],
-            failures: [None; 2],
-            muted: [false; 2],
         }
     }
 
-    pub fn poll(
+    /// Has `poller` report what the relay can act on now, and nothing else.
+    pub fn watch(&mut self, poller: &Poller, token: impl Fn(usize) -> Token) -> io::Result<()> {
+        for side in [CLIENT, UPSTREAM] {
+            let (from, to) = (&self.flows[side], &self.flows[1 - side]);
+            let interest = Interest::new(from.is_reading(), to.held.is_some());
+            self.ends[side].watch(poller, token(side), interest)?;
+        }
+        Ok(())
+    }
+
+    /// Acts on what has happened to the socket of `side`. Call [`Self::watch`] afterwards.
+    /// `is_last` says that a short read of it would leave nothing but its end.
+    pub fn advance(
         &mut self,
-        cx: &mut Context<'_>,
+        side: usize,
+        events: Events,
+        is_last: bool,
         buffers: &mut Buffers,
         wait: &mut FirstByteWait,
     ) -> (Step, Work) {
-        let mut work = Work::default();
-        let step = loop {
-            let failures = self.failures;
-            let turn_over = [0, 1].map(|side| self.poll_flow(cx, side, buffers, wait, &mut work));
-            if work.early_end {
-                break Step::EarlyEnd;
+        let (mut work, other) = (Work::default(), 1 - side);
+        let failed = Events::ERR | Events::HUP;
+        if self.flows[other].held.is_some() && events.intersects(Events::OUT | failed) {
+            self.advance_flow(other, false, buffers, wait, &mut work);
+        }
+        if !self.flows[side].is_reading() {
+            if events.contains(Events::ERR) {
+                work.changed |= self.take_failure(side);
             }
-            if self
-                .flows
-                .iter()
-                .all(|flow| flow.state == FlowState::Finished)
-            {
-                break Step::Over(Close::Finished);
-            }
-            self.poll_failure(cx, 0);
-            self.poll_failure(cx, 1);
-            if self.failures != failures {
-                work.changed = true;
-            } else if self.muted != self.wants_muted() {
-                break Step::Rewatch;
-            } else if turn_over.contains(&true) {
-                break Step::Yield;
-            } else {
-                break self.settle();
-            }
-        };
+        } else if events.intersects(Events::IN | Events::PRI | failed) {
+            self.advance_flow(side, is_last, buffers, wait, &mut work);
+        }
         work.progressed |= work.changed;
-        (step, work)
+        match work.early_end {
+            true => (Step::EarlyEnd, work),
+            false => (self.step(), work),
+        }
     }
 
-    fn wants_muted(&self) -> [bool; 2] {
-        self.flows.each_ref().map(Flow::wants_source_muted)
-    }
-
-    /// Mutes or unmutes its sockets. A new watch reports all that is ready, so no event is lost.
-    pub fn rewatch(self) -> io::Result<Self> {
-        let (muted, [client, upstream]) = (self.wants_muted(), self.sockets);
-        let rewatch = |side: usize, socket: AsyncFd<Socket>| match (self.muted[side], muted[side]) {
-            (false, true) => raw::watch_muted(socket.into_inner()),
-            (true, false) => raw::watch(socket.into_inner()),
-            _ => Ok(socket),
-        };
-        Ok(Self {
-            sockets: both([rewatch(0, client), rewatch(1, upstream)])?,
-            muted,
-            ..self
-        })
-    }
-
-    /// Returns whether the flow stopped only because its turn was over.
-    fn poll_flow(
+    fn advance_flow(
         &mut self,
-        cx: &mut Context<'_>,
         side: usize,
+        is_last: bool,
         buffers: &mut Buffers,
         wait: &mut FirstByteWait,
         work: &mut Work,
-    ) -> bool {
-        let other = 1 - side;
-        if self.flows[side].state != FlowState::Open {
-            return false;
-        }
-        let mut moved = Moved::default();
-        let (source, sink) = (&self.sockets[side], &self.sockets[other]);
-        let keeper = (side == CLIENT).then_some(&mut *wait);
-        let stop = self.flows[side].poll(cx, source, sink, buffers, &mut moved, keeper);
+    ) {
+        let (other, is_waiting) = (1 - side, wait.is_waiting());
+        let (source, sink) = (&self.ends[side], &self.ends[other].socket);
+        let mut transfer = Transfer {
+            source: &source.socket,
+            sink,
+            buffers,
+            keeper: Some(wait).filter(|wait| side == CLIENT && wait.is_keeping()),
+            is_last,
+            moved: Moved::default(),
+        };
+        let outcome = self.flows[side].advance(&mut transfer);
+        let moved = transfer.moved;
         work.read[side] += moved.read;
         work.progressed |= moved.read > 0 || moved.wrote_held;
         work.spliced |= moved.wanted_pipe;
+        let Err(stop) = outcome else {
+            return;
+        };
         match stop {
-            Poll::Pending => return false,
-            Poll::Ready(Stop::TurnOver) => return true,
-            Poll::Ready(Stop::SinkFailed(error)) => self.fail(other, error),
-            Poll::Ready(Stop::SourceFailed(error)) if self.failures[side].is_none() => {
-                self.fail(side, error)
-            }
-            Poll::Ready(Stop::SourceFailed(_)) => self.flows[side].state = FlowState::Cut,
+            Stop::SinkFailed(error) => self.fail(other, error),
+            Stop::SourceFailed(error) if source.failure.is_none() => self.fail(side, error),
+            Stop::SourceFailed(_) => self.flows[side].state = FlowState::Cut,
             // Every failure of a socket is followed by this, once what it sent has been read.
-            Poll::Ready(Stop::SourceEnded)
-                if side == UPSTREAM && work.read[side] == 0 && wait.is_waiting() =>
-            {
-                work.early_end = true;
-                return false;
+            Stop::SourceEnded if side == UPSTREAM && moved.read == 0 && is_waiting => {
+                return work.early_end = true;
             }
-            Poll::Ready(Stop::SourceEnded)
-                if self.failures[side] == Some(SocketFailure::Abrupt) =>
-            {
+            Stop::SourceEnded if source.failure == Some(SocketFailure::Abrupt) => {
                 self.flows[side].state = FlowState::Cut;
                 // Sends the bytes that were waiting to share a packet with the end.
-                let _ = sink.get_ref().set_tcp_nodelay(true);
+                let _ = sink.set_tcp_nodelay(true);
             }
-            Poll::Ready(Stop::SourceEnded) => {
+            Stop::SourceEnded => {
                 self.flows[side].state = FlowState::Finished;
                 // Where this was the last direction, closing says the same.
                 if self.flows[other].state != FlowState::Finished {
-                    let _ = sink.get_ref().shutdown(Shutdown::Write);
+                    let _ = sink.shutdown(Shutdown::Write);
                 }
             }
         }
         work.changed = true;
-        false
     }
 
-    /// Notices a failure of a socket that is neither being read nor written.
-    fn poll_failure(&mut self, cx: &mut Context<'_>, side: usize) {
-        let (from, to) = (&self.flows[side], &self.flows[1 - side]);
-        let reading = from.state == FlowState::Open && from.held.is_none();
-        if reading || to.held.is_some() || self.failures[side].is_some() {
-            return;
-        }
-        let socket = &self.sockets[side];
-        if stream::poll_abandoned(socket, cx).is_ready()
-            && let Some(error) = stream::take_error(socket.get_ref())
-        {
-            self.fail(side, error);
-        }
+    /// Asks the kernel for an error that no read or write has met. Returns whether there was one.
+    fn take_failure(&mut self, side: usize) -> bool {
+        let end = &self.ends[side];
+        let error = match end.failure {
+            Some(_) => None,
+            None => stream::take_error(&end.socket),
+        };
+        error.map(|error| self.fail(side, error)).is_some()
     }
 
     /// Nothing more can go to `side`, but what came from it is still delivered.
     fn fail(&mut self, side: usize, error: Errno) {
         let whole = error == Errno::PIPE || self.flows[side].state == FlowState::Finished;
-        self.failures[side].get_or_insert(if whole {
-            SocketFailure::AfterEnd
-        } else {
-            SocketFailure::Abrupt
+        self.ends[side].failure.get_or_insert(match whole {
+            true => SocketFailure::AfterEnd,
+            false => SocketFailure::Abrupt,
         });
         let toward = &mut self.flows[1 - side];
         if toward.state == FlowState::Open {
@@ -219,37 +174,37 @@ impl Relay {
         }
     }
 
-    fn settle(&self) -> Step {
-        let Some(failed) = self.failures.iter().position(Option::is_some) else {
+    fn step(&self) -> Step {
+        if (self.flows.iter()).all(|flow| flow.state == FlowState::Finished) {
+            return Step::Over(Close::Finished);
+        }
+        let Some(failed) = self.failed_side() else {
             return Step::Waiting;
         };
-        let survivor = 1 - failed;
+        let survivor = &self.ends[1 - failed];
         if self.flows[failed].state == FlowState::Open {
             Step::Waiting
-        } else if self.failures[survivor].is_none()
-            && raw::unacknowledged(self.sockets[survivor].get_ref()) > 0
-        {
+        } else if survivor.failure.is_none() && raw::unacknowledged(&survivor.socket) > 0 {
             Step::Flushing
         } else {
             Step::Over(RESET_BY[failed])
         }
     }
 
+    fn failed_side(&self) -> Option<usize> {
+        self.ends.iter().position(|end| end.failure.is_some())
+    }
+
     /// If a side has failed: the reason to close with, and whether what it sent is whole.
     pub fn failure(&self) -> Option<(Close, bool)> {
-        let failed = self.failures.iter().position(Option::is_some)?;
-        Some((
-            RESET_BY[failed],
-            self.failures[failed] == Some(SocketFailure::AfterEnd),
-        ))
+        let failed = self.failed_side()?;
+        let is_whole = self.ends[failed].failure == Some(SocketFailure::AfterEnd);
+        Some((RESET_BY[failed], is_whole))
     }
 
     /// Bytes that the kernel still has to deliver to either peer.
     pub fn undelivered(&self) -> usize {
-        self.sockets
-            .iter()
-            .map(|socket| raw::unacknowledged(socket.get_ref()))
-            .sum()
+        self.sockets().into_iter().map(raw::unacknowledged).sum()
     }
 
     pub fn client_has_ended(&self) -> bool {
@@ -257,39 +212,26 @@ impl Relay {
     }
 
     pub fn client_has_failed(&self) -> bool {
-        self.failures[CLIENT].is_some()
+        self.ends[CLIENT].failure.is_some()
     }
 
     /// Also asks the kernel, since a reset can follow an end of stream without a read showing it.
     pub fn upstream_failure(&mut self) -> Option<SocketFailure> {
-        if self.failures[UPSTREAM].is_none()
-            && let Some(error) = stream::take_error(self.sockets[UPSTREAM].get_ref())
-        {
-            self.fail(UPSTREAM, error);
-        }
-        self.failures[UPSTREAM]
-    }
-
-    /// Takes apart a relay whose upstream has sent nothing. Gives the client's socket, the
-    /// upstream's, and the bytes still owed to the upstream.
-    pub fn split(mut self) -> io::Result<(AsyncFd<Socket>, AsyncFd<Socket>, Vec<u8>)> {
-        let [from_client, _] = std::mem::take(&mut self.flows);
-        let unsent = from_client.held.and_then(|held| held.into_bytes().ok());
-        let [client, upstream] = self.rewatch()?.sockets;
-        Ok((client, upstream, unsent.unwrap_or_default()))
+        self.take_failure(UPSTREAM);
+        self.ends[UPSTREAM].failure
     }
 
     /// For a relay that is put together again after its upstream's error has been read.
     pub fn with_upstream_failure(mut self, failure: Option<SocketFailure>) -> Self {
         if failure.is_some() {
-            self.failures[UPSTREAM] = failure;
+            self.ends[UPSTREAM].failure = failure;
             self.flows[CLIENT] = Flow::new(FlowState::Cut, Vec::new());
         }
         self
     }
 
     pub fn sockets(&self) -> [&Socket; 2] {
-        self.sockets.each_ref().map(AsyncFd::get_ref)
+        self.ends.each_ref().map(|end| &end.socket)
     }
 
     pub fn is_half_closed(&self) -> bool {
@@ -297,68 +239,12 @@ impl Relay {
     }
 
     pub fn keep_alive(&self, quiet: Duration) {
-        for socket in &self.sockets {
-            stream::keep_alive(socket.get_ref(), quiet);
+        for socket in self.sockets() {
+            stream::keep_alive(socket, quiet);
         }
     }
 
     pub fn reset_on_close(&self) {
-        for socket in &self.sockets {
-            stream::reset_on_close(socket.get_ref());
-        }
+        self.sockets().into_iter().for_each(stream::reset_on_close);
     }
-
-    pub fn detach(self) -> DetachedRelay {
-        let side = |socket: AsyncFd<Socket>, flow: Flow, failure| {
-            let held = flow.held.map_or(Ok(Vec::new()), |held| held.into_bytes());
-            let (state, failure) = match held {
-                Ok(_) => (flow.state, failure),
-                Err(_) => (FlowState::Cut, Some(SocketFailure::Abrupt)),
-            };
-            DetachedSide {
-                socket: socket.into_inner(),
-                state,
-                failure,
-                held: held.unwrap_or_default(),
-            }
-        };
-        let ([client, upstream], [from_client, from_upstream]) = (self.sockets, self.flows);
-        DetachedRelay([
-            side(client, from_client, self.failures[0]),
-            side(upstream, from_upstream, self.failures[1]),
-        ])
-    }
-}
-
-/// A relay at rest, which any worker of any process can carry on.
-pub struct DetachedRelay(pub [DetachedSide; 2]);
-
-pub struct DetachedSide {
-    pub socket: Socket,
-    /// Of the flow from this socket.
-    pub state: FlowState,
-    pub failure: Option<SocketFailure>,
-    /// Read from this socket, and owed to the other.
-    pub held: Vec<u8>,
-}
-
-impl DetachedRelay {
-    pub fn resume(self) -> io::Result<Relay> {
-        let [client, upstream] = self.0;
-        Ok(Relay {
-            failures: [client.failure, upstream.failure],
-            flows: [
-                Flow::to_upstream(client.state, client.held),
-                Flow::new(upstream.state, upstream.held),
-            ],
-            muted: [false; 2],
-            sockets: both([client.socket, upstream.socket].map(raw::watch))?,
-        })
-    }
-}
-
-/// If only one could be watched, it is reset like the other.
-fn both(sockets: [io::Result<AsyncFd<Socket>>; 2]) -> io::Result<[AsyncFd<Socket>; 2]> {
-    let [client, upstream] = sockets.map(|socket| socket.map(ResetOnDrop::new));
-    Ok([client?, upstream?].map(ResetOnDrop::into_inner))
 }

@@ -1,13 +1,10 @@
 //! One direction of a relay.
 
-use std::task::{Context, Poll, ready};
-
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
-use tokio::io::unix::AsyncFd;
 
-use super::buffers::{Buffers, Held, PooledPipe};
+use super::buffers::{Buffers, Held};
 use crate::net::stream;
 use crate::proxy::first_byte::FirstByteWait;
 
@@ -15,10 +12,6 @@ use crate::proxy::first_byte::FirstByteWait;
 const BULK_BYTES: usize = 16 * 1024;
 /// Small transfers in a row after which a flow is no longer bulk.
 const BULK_CREDIT: u8 = 3;
-/// A flow that has moved this much lets the worker's other connections run.
-const TURN_BYTES: usize = 256 * 1024;
-/// Polls that find the sink still full, after which the source is no longer watched for bytes.
-const FUTILE_POLLS: u8 = 2;
 const SPLICE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,32 +31,31 @@ pub struct Flow {
     /// Nothing more is read while this is set, which is the back-pressure.
     pub held: Option<Box<Held>>,
     bulk_credit: u8,
-    /// Counted while the same bytes are held.
-    futile_polls: u8,
     /// Nagle's algorithm may still be on for the sink, which has had one write at most.
     sink_delays: bool,
 }
 
-/// Why [`Flow::poll`] stopped, other than to wait.
+/// Why a flow cannot go on.
 pub enum Stop {
-    TurnOver,
     /// The source has no more, and all that it had is written.
     SourceEnded,
-    /// What it sent before the error may still be in `held`.
     SourceFailed(Errno),
     SinkFailed(Errno),
 }
 
-/// What the source has left after one transfer.
-enum Rest {
-    Nothing,
-    /// Nothing up to the urgent mark, if there is one. This saves the read that would say so.
-    NothingUnlessUrgent,
-    Unknown,
+/// What a flow works with during one event, and what it did.
+pub struct Transfer<'a> {
+    pub source: &'a Socket,
+    pub sink: &'a Socket,
+    pub buffers: &'a mut Buffers,
+    /// Is shown each byte that is read.
+    pub keeper: Option<&'a mut FirstByteWait>,
+    /// The source's end has arrived, and nothing before it can cut a read short.
+    pub is_last: bool,
+    pub moved: Moved,
 }
 
-/// What one poll of a flow did.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 pub struct Moved {
     pub read: usize,
     pub wrote_held: bool,
@@ -75,9 +67,7 @@ impl Flow {
         Self {
             state,
             held: Held::bytes(held),
-            bulk_credit: 0,
-            futile_polls: 0,
-            sink_delays: false,
+            ..Self::default()
         }
     }
 
@@ -89,185 +79,106 @@ impl Flow {
         }
     }
 
-    /// Each packet from the source wakes the worker, even while there is nowhere to put it.
-    pub fn wants_source_muted(&self) -> bool {
-        self.futile_polls >= FUTILE_POLLS
+    pub fn is_reading(&self) -> bool {
+        self.state == FlowState::Open && self.held.is_none()
     }
 
-    /// `keeper` is shown each byte that is read, for as long as it keeps them.
-    pub fn poll(
-        &mut self,
-        cx: &mut Context<'_>,
-        source: &AsyncFd<Socket>,
-        sink: &AsyncFd<Socket>,
-        buffers: &mut Buffers,
-        moved: &mut Moved,
-        mut keeper: Option<&mut FirstByteWait>,
-    ) -> Poll<Stop> {
-        loop {
-            if let Err(error) = ready!(self.poll_flush(cx, sink, buffers, moved)) {
-                return Poll::Ready(Stop::SinkFailed(error));
-            }
-            if moved.read >= TURN_BYTES {
-                return Poll::Ready(Stop::TurnOver);
-            }
-            let Ok(mut readable) = ready!(source.poll_read_ready(cx)) else {
-                return Poll::Ready(Stop::SourceFailed(Errno::CANCELED));
-            };
-            let (from, to) = (source.get_ref(), sink.get_ref());
-            moved.wanted_pipe |= self.bulk_credit > 0;
-            let closing = readable.ready().is_read_closed();
-            let urgent = !closing && stream::may_hold_urgent(source);
-            keeper = keeper.filter(|keeper| keeper.is_keeping());
-            let pipe = (self.bulk_credit > 0 && !urgent && keeper.is_none())
-                .then(|| buffers.pipes.take())
-                .flatten();
-            let rest = match pipe {
-                Some(pipe) => self.splice(from, to, pipe, buffers, moved),
-                None => self.copy(from, to, closing, buffers, moved, keeper.as_deref_mut()),
-            };
-            match rest {
-                Ok(Rest::Nothing) => readable.clear_ready(),
-                Ok(Rest::NothingUnlessUrgent) if !urgent => readable.clear_ready(),
-                Ok(_) => {}
-                Err(stop) => return Poll::Ready(stop),
+    /// Writes what is held, and then passes on one read. The next waits for the next turn, so
+    /// that every connection gets its share of the worker.
+    pub fn advance(&mut self, transfer: &mut Transfer) -> Result<(), Stop> {
+        if self.held.is_some() {
+            self.flush(transfer)?;
+            if self.held.is_some() {
+                return Ok(());
             }
         }
+        if self.bulk_credit > 0 && transfer.keeper.is_none() && self.splice(transfer)? {
+            return Ok(());
+        }
+        self.copy(transfer)
     }
 
-    fn poll_flush(
-        &mut self,
-        cx: &mut Context<'_>,
-        sink: &AsyncFd<Socket>,
-        buffers: &mut Buffers,
-        moved: &mut Moved,
-    ) -> Poll<Result<(), Errno>> {
+    fn flush(&mut self, transfer: &mut Transfer) -> Result<(), Stop> {
+        let mut wrote = false;
         while let Some(held) = &mut self.held {
-            match held.write_to(sink.get_ref()) {
-                Ok(false) => moved.wrote_held = true,
-                Ok(true) => {
-                    moved.wrote_held = true;
-                    self.futile_polls = 0;
-                    if let Some(Held::Piped { pipe, .. }) = self.held.take().map(|held| *held) {
-                        moved.wanted_pipe = true;
-                        buffers.pipes.put_back(pipe);
+            match held.write_to(transfer.sink) {
+                Ok(is_empty) => {
+                    (wrote, transfer.moved.wrote_held) = (true, true);
+                    let emptied = self.held.take_if(|_| is_empty);
+                    if let Some(Held::Piped { pipe, .. }) = emptied.map(|held| *held) {
+                        transfer.moved.wanted_pipe = true;
+                        transfer.buffers.pipes.put_back(pipe);
                     }
                 }
-                // Only a write that would block has the kernel report when there is room again,
-                // so each wait starts with one. Room, like failure, wakes the task.
-                Err(Errno::AGAIN) => {
-                    if moved.read == 0 && !moved.wrote_held {
-                        self.futile_polls = self.futile_polls.saturating_add(1);
-                    }
-                    ready!(stream::poll_abandoned(sink, cx));
-                }
+                Err(Errno::AGAIN) => break,
                 // A splice that is cut short by a reset swallows the error that would say so.
                 Err(Errno::PIPE)
                     if matches!(**held, Held::Piped { .. })
-                        && (moved.wrote_held || moved.read > 0) =>
+                        && (wrote || transfer.moved.read > 0) =>
                 {
-                    return Poll::Ready(Err(Errno::CONNRESET));
+                    return Err(Stop::SinkFailed(Errno::CONNRESET));
                 }
-                Err(error) => return Poll::Ready(Err(error)),
+                Err(error) => return Err(Stop::SinkFailed(error)),
             }
         }
-        Poll::Ready(Ok(()))
+        Ok(())
     }
 
     /// One read and one write.
-    fn copy(
-        &mut self,
-        from: &Socket,
-        to: &Socket,
-        closing: bool,
-        buffers: &mut Buffers,
-        moved: &mut Moved,
-        keeper: Option<&mut FirstByteWait>,
-    ) -> Result<Rest, Stop> {
-        let buffer = &mut buffers.buffer[..];
-        let mut count = match stream::receive(from, buffer) {
+    fn copy(&mut self, transfer: &mut Transfer) -> Result<(), Stop> {
+        let (sink, buffer) = (transfer.sink, &mut transfer.buffers.buffer[..]);
+        let count = match stream::receive(transfer.source, buffer) {
             Ok(0) => return Err(Stop::SourceEnded),
             Ok(count) => count,
-            Err(Errno::AGAIN) => return Ok(Rest::Nothing),
+            Err(Errno::AGAIN) => return Ok(()),
             Err(error) => return Err(Stop::SourceFailed(error)),
         };
-        let short = count < buffer.len();
-        let mut end = None;
-        if short && closing {
-            match stream::receive(from, &mut buffer[count..]) {
-                Ok(0) => end = Some(Stop::SourceEnded),
-                Ok(more) => count += more,
-                Err(Errno::AGAIN) => {}
-                Err(error) => end = Some(Stop::SourceFailed(error)),
-            }
-        }
-        self.note(count, to, moved);
-        let sent = match end {
-            Some(Stop::SourceEnded) => stream::send_last(to, &buffer[..count]),
-            _ => stream::send(to, &buffer[..count]),
+        self.note(count, sink, &mut transfer.moved);
+        let (bytes, ends) = (&buffer[..count], transfer.is_last && count < buffer.len());
+        let sent = match ends {
+            true => stream::send_last(sink, bytes),
+            false => stream::send(sink, bytes),
         };
-        if let Some(keeper) = keeper {
-            keeper.keep(&buffer[..count], matches!(sent, Ok(_) | Err(Errno::AGAIN)));
+        if let Some(keeper) = &mut transfer.keeper {
+            keeper.keep(bytes, matches!(sent, Ok(_) | Err(Errno::AGAIN)));
         }
-        let sent = match sent {
-            Ok(sent) => sent,
-            Err(Errno::AGAIN) => 0,
-            Err(error) => return Err(Stop::SinkFailed(error)),
-        };
-        self.held = Held::bytes(buffer[sent..count].to_vec());
-        match end {
-            // The end will be read again once the rest is written.
-            Some(Stop::SourceEnded) if self.held.is_some() => Ok(Rest::Unknown),
-            Some(stop) => Err(stop),
-            None if short => Ok(Rest::NothingUnlessUrgent),
-            None => Ok(Rest::Unknown),
+        match sent.or_else(nothing_sent)? {
+            sent if sent < count => self.held = Held::bytes(bytes[sent..].to_vec()),
+            _ if ends => return Err(Stop::SourceEnded),
+            _ => {}
         }
+        Ok(())
     }
 
-    /// One splice in and one out.
-    fn splice(
-        &mut self,
-        from: &Socket,
-        to: &Socket,
-        pipe: PooledPipe,
-        buffers: &mut Buffers,
-        moved: &mut Moved,
-    ) -> Result<Rest, Stop> {
-        let count = match pipe.pipe.fill(from, SPLICE_BYTES) {
+    /// One splice in and one out. Returns whether there was a pipe, and anything to put in it.
+    fn splice(&mut self, transfer: &mut Transfer) -> Result<bool, Stop> {
+        transfer.moved.wanted_pipe = true;
+        let Some(pipe) = transfer.buffers.pipes.take() else {
+            return Ok(false);
+        };
+        let count = match pipe.pipe.fill(transfer.source, SPLICE_BYTES) {
             Ok(count @ 1..) => count,
             nothing => {
-                buffers.pipes.put_back(pipe);
+                transfer.buffers.pipes.put_back(pipe);
                 return match nothing {
-                    Err(Errno::AGAIN) => Ok(Rest::Nothing),
-                    // Urgent data also makes a splice return 0, so a read decides on the end.
-                    Ok(_) | Err(Errno::INVAL | Errno::NOSYS | Errno::PERM) => {
-                        self.bulk_credit = 0;
-                        Ok(Rest::Unknown)
+                    // Urgent data stops a splice, so a read has the last word.
+                    Ok(_) | Err(Errno::AGAIN | Errno::INVAL | Errno::NOSYS | Errno::PERM) => {
+                        Ok(false)
                     }
                     Err(error) => Err(Stop::SourceFailed(error)),
                 };
             }
         };
-        self.note(count, to, moved);
-        // A pipe can run out of slots at any count of bytes, so a short splice proves nothing.
-        // Asking costs half as much as a splice that finds nothing.
-        let waiting = rustix::io::ioctl_fionread(from);
-        let left = match pipe
-            .pipe
-            .pour(to, count, waiting.is_ok_and(|bytes| bytes > 0))
-        {
-            Ok(sent) => count - sent,
-            Err(Errno::AGAIN) => count,
-            Err(error) => return Err(Stop::SinkFailed(error)),
-        };
-        match left {
-            0 => buffers.pipes.put_back(pipe),
-            _ => self.held = Some(Box::new(Held::Piped { pipe, left })),
+        self.note(count, transfer.sink, &mut transfer.moved);
+        let sent = pipe.pipe.pour(transfer.sink, count).or_else(nothing_sent)?;
+        match count - sent {
+            0 => transfer.buffers.pipes.put_back(pipe),
+            left => {
+                self.held = Some(Box::new(Held::Piped { pipe, left }));
+                self.flush(transfer)?;
+            }
         }
-        match waiting {
-            Ok(0) => Ok(Rest::NothingUnlessUrgent),
-            _ => Ok(Rest::Unknown),
-        }
+        Ok(true)
     }
 
     /// Called between a read and its write.
@@ -280,5 +191,12 @@ impl Flow {
             BULK_BYTES.. => BULK_CREDIT,
             _ => self.bulk_credit.saturating_sub(1),
         };
+    }
+}
+
+fn nothing_sent(error: Errno) -> Result<usize, Stop> {
+    match error {
+        Errno::AGAIN => Ok(0),
+        error => Err(Stop::SinkFailed(error)),
     }
 }

@@ -1,0 +1,46 @@
+//! A worker's loop: in each turn it runs the tasks that can run, waits once, and advances relays.
+
+use std::io;
+use std::pin::pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use tokio::task::LocalSet;
+
+use super::drive::{self, Prompt};
+use super::failover;
+use super::table::ConnectionKey;
+use super::worker::Worker;
+
+/// Returns what `main` does, which runs as one of `tasks`. `None` if it panicked.
+pub fn run<T: 'static>(
+    worker: &Rc<Worker>,
+    tasks: &LocalSet,
+    main: impl Future<Output = T> + 'static,
+) -> io::Result<Option<T>> {
+    // A failover starts its task from outside any other.
+    let _entered = tasks.enter();
+    let mut running = pin!(tasks.run_until(tasks.spawn_local(main)));
+    let (poller, waker) = (&worker.poller, worker.poller.waker());
+    loop {
+        if poller.take_wake_up()
+            && let Poll::Ready(outcome) = running.as_mut().poll(&mut Context::from_waker(&waker))
+        {
+            return Ok(outcome.ok());
+        }
+        poller.turn(worker.table.has_woken(), |index, serial, events| {
+            let (key, side) = ConnectionKey::from_token(index, serial);
+            advance(worker, key, Prompt::Socket(side, events));
+        })?;
+        // After the events, so that an upstream's first byte comes before its timeout.
+        for (key, alarm) in worker.table.take_woken() {
+            advance(worker, key, Prompt::Woken(alarm));
+        }
+    }
+}
+
+fn advance(worker: &Rc<Worker>, key: ConnectionKey, prompt: Prompt) {
+    if let Some(cause) = drive::advance(worker, key, prompt) {
+        failover::start(worker, key, cause);
+    }
+}
