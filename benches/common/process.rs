@@ -34,7 +34,14 @@ pub fn field(path: &str, name: &str) -> Result<String> {
 
 /// A size from a process's status, such as `VmRSS`, in bytes.
 pub fn memory(pid: u32, name: &str) -> Result<f64> {
-    let size = field(&format!("/proc/{pid}/status"), name)?;
+    bytes(&field(&format!("/proc/{pid}/status"), name)?)
+}
+
+pub fn kernel_memory() -> Result<f64> {
+    bytes(&field("/proc/meminfo", "Slab")?)
+}
+
+fn bytes(size: &str) -> Result<f64> {
     Ok(size.trim_end_matches(" kB").parse::<f64>()? * 1024.0)
 }
 

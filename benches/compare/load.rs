@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::Job;
 use crate::common::backend::{Backend, CHUNK, Poller, Service};
-use crate::common::process::{CpuMeter, memory, spawn};
+use crate::common::process::{CpuMeter, kernel_memory, memory, spawn};
 use crate::common::{Result, hello, sandbox};
 use crate::configs::Route;
 
@@ -69,6 +69,8 @@ pub struct Outcome {
     pub seconds: f64,
     pub cpu_by_thread: BTreeMap<u32, f64>,
     pub memory_growth: f64,
+    /// Of the whole machine's slabs, which hold sockets, their files and their epoll entries.
+    pub kernel_growth: f64,
 }
 
 /// A load in a process of its own.
@@ -124,6 +126,10 @@ pub fn generate(load: Load) -> Result<()> {
     println!();
 
     clients.operations = 0;
+    let slabs = match traffic {
+        Traffic::Idle => settled_kernel_memory()?,
+        _ => kernel_memory()?,
+    };
     let resident = memory(load.subject, "VmRSS")?;
     let (start, meter) = (Instant::now(), CpuMeter::start(load.subject)?);
     if traffic == Traffic::Idle {
@@ -141,6 +147,7 @@ pub fn generate(load: Load) -> Result<()> {
         seconds: start.elapsed().as_secs_f64(),
         cpu_by_thread: meter.by_thread()?,
         memory_growth: memory(load.subject, "VmRSS")? - resident,
+        kernel_growth: kernel_memory()? - slabs,
     };
 
     // A proxy must not get away with leaving some connections hanging.
@@ -153,6 +160,19 @@ pub fn generate(load: Load) -> Result<()> {
         return Err("every key went to the same upstream".into());
     }
     Ok(serde_json::to_writer(std::io::stdout(), &outcome)?)
+}
+
+/// The kernel frees the sockets of the round before in its own time.
+fn settled_kernel_memory() -> Result<f64> {
+    let mut last = kernel_memory()?;
+    loop {
+        std::thread::sleep(Duration::from_millis(700));
+        let now = kernel_memory()?;
+        if now > last - 100_000.0 {
+            return Ok(now);
+        }
+        last = now;
+    }
 }
 
 struct Clients {

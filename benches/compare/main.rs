@@ -58,6 +58,10 @@ enum LoadName {
     Conn,
     /// Ping-pong with 128 bytes
     Rr,
+    /// The same on one connection, so that each message is a wake-up of its own
+    Rr1,
+    /// The same on 1,000 connections
+    Rr1k,
     /// Ping-pong with 32 KiB
     Mid,
     /// Downloads
@@ -127,9 +131,12 @@ fn compare(options: Options) -> Result<()> {
     for (name, event) in [
         (LoadName::Conn, race::CONN),
         (LoadName::Rr, race::RR),
+        (LoadName::Rr1, race::RR1),
+        (LoadName::Rr1k, race::RR1K),
         (LoadName::Mid, race::MID),
         (LoadName::Bulk, race::BULK),
         (LoadName::Idle, race::IDLE),
+        (LoadName::Idle, race::IDLE_IN_ALL),
         (LoadName::Sni, race::SNI),
         (LoadName::Upstreams, race::UPSTREAMS),
         (LoadName::Unprivileged, race::UNPRIVILEGED[0]),

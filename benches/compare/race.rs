@@ -28,6 +28,7 @@ pub struct Event {
     shape: Shape,
     pool: Pool,
     unprivileged: bool,
+    counts_kernel: bool,
 }
 
 pub const CONN: Event = Event::new(
@@ -38,9 +39,22 @@ pub const CONN: Event = Event::new(
     128,
 );
 pub const RR: Event = Event::new("rr", "128-byte ping-pong", Traffic::PingPong, 64, 128);
+pub const RR1: Event = Event::new("rr1", "the same, one connection", Traffic::PingPong, 1, 128);
+pub const RR1K: Event = Event::new(
+    "rr1k",
+    "the same, 1,000 connections",
+    Traffic::PingPong,
+    1000,
+    128,
+);
 pub const MID: Event = Event::new("mid", "32 KiB ping-pong", Traffic::PingPong, 32, 32 * 1024);
 pub const BULK: Event = Event::new("bulk", "four downloads", Traffic::Download, 4, 1);
 pub const IDLE: Event = Event::new("idle", "8,000 idle connections", Traffic::Idle, 8000, 2048);
+pub const IDLE_IN_ALL: Event = Event {
+    about: "with the kernel's share",
+    counts_kernel: true,
+    ..IDLE
+};
 pub const SNI: Event = Event {
     pool: Pool {
         key: Key::ServerName,
@@ -98,6 +112,7 @@ impl Event {
             },
             pool: Pool::SINGLE,
             unprivileged: false,
+            counts_kernel: false,
         }
     }
 
@@ -119,6 +134,10 @@ impl Event {
         let total = match self.shape.traffic {
             Traffic::Connections(_) | Traffic::PingPong => cpu * 1e6,
             Traffic::Download => cpu * 1e12,
+            // Of a connection's four sockets, two are the proxy's and two the load's.
+            Traffic::Idle if self.counts_kernel => {
+                outcome.memory_growth + outcome.kernel_growth / 2.0
+            }
             Traffic::Idle => outcome.memory_growth,
         };
         total / outcome.operations
@@ -142,8 +161,9 @@ impl Event {
         eprintln!("measuring {label}");
         let cpu = &allowed_cpus()?[..1];
         let mut samples = vec![Vec::new(); plan.field.len()];
-        // Memory repeats, and is not disturbed by noise, so one round in turns is enough.
+        // A process's memory repeats, so one round in turns is enough. The kernel's is everyone's.
         let (rounds, at_once) = match self.shape.traffic {
+            Traffic::Idle if self.counts_kernel => (plan.rounds.min(3), 1),
             Traffic::Idle => (1, 1),
             _ => (plan.rounds, plan.field.len()),
         };
