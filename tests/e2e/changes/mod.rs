@@ -52,7 +52,7 @@ fn with_dns(dns: &NameServer, config: &str) -> String {
 }
 
 /// Writes the file but keeps it open, so that only an upgrade or `ringlb reload` applies it.
-fn write_unnoticed(lb: &Balancer, config: &str) -> File {
+pub fn write_unnoticed(lb: &Balancer, config: &str) -> File {
     let mut file = File::create(lb.config_path()).unwrap();
     file.write_all(with_json_log(config).as_bytes()).unwrap();
     file

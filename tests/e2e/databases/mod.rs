@@ -4,6 +4,7 @@ mod mysql;
 mod postgres;
 mod promotion;
 mod redis;
+mod roles;
 pub mod servers;
 
 use std::fmt::Display;
