@@ -1,7 +1,6 @@
 //! The `ringlb` binary.
 
-/// The runtime's records are cache-aligned, and glibc pads each by half its size. This takes a
-/// third off the memory of an idle connection.
+/// Each thread allocates without a lock, and gives a flood's memory back when asked.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

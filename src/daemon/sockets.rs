@@ -67,10 +67,11 @@ impl Bound {
         (self.label.role, self.entry.listener) == (other.label.role, other.entry.listener)
     }
 
-    /// Gives each worker a socket of its own, where the kernel can spread clients over them.
+    /// Gives each worker as many sockets of its own as the others, since the kernel spreads clients
+    /// evenly over sockets. Closing one that an upgrade left over would reset its backlog.
     pub fn add_worker_sockets(&mut self, workers: usize) {
         let ours = self.label.role == Role::Traffic && !self.activated;
-        while inbound::SPREADS_CONNECTIONS && ours && self.sockets.len() < workers {
+        while ours && !self.sockets.len().is_multiple_of(workers) {
             let twin = self.sockets.first().map(|first| inbound::bind_twin(first));
             match twin {
                 Some(Ok(twin)) if inbound::listen(&twin).is_ok() => self.sockets.push(twin.into()),

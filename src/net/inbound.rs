@@ -12,9 +12,6 @@ use socket2::{Domain, SockAddr, Socket};
 use super::outbound::stream_socket;
 use crate::config::ListenAddress;
 
-/// Whether the kernel spreads connections over sockets that share a port.
-pub const SPREADS_CONNECTIONS: bool = cfg!(target_os = "linux");
-
 #[derive(Clone, Copy)]
 pub struct BindOptions {
     pub freebind: bool,

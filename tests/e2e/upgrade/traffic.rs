@@ -287,6 +287,27 @@ fn a_changed_number_of_workers_takes_effect() {
 }
 
 #[test]
+fn fewer_workers_share_new_clients_evenly() {
+    let port = Port::reserve();
+    let _never_accepts = port.listen(4096);
+    let pool = one_pool(UNCHECKED, &[]).replace("[]", &format!("['{port}']"));
+    let lb = Balancer::start(&format!("workers = 4\n{pool}"));
+    lb.reload(&format!("workers = 3\n{pool}"));
+    upgrade(&lb);
+    let address = lb.address();
+    (0..600).for_each(|_| connect(address).send("x"));
+    eventually("all relay", || {
+        lb.status()["pools"][0]["upstreams"][0]["connections_total"] == 600
+    });
+    // Each worker has one epoll set, with two sockets for a connection. Half of the clients, which
+    // one worker gets if it has two of four listening sockets, would be 600 of them.
+    let files = std::fs::read_dir(format!("/proc/{}/fdinfo", lb.pid())).unwrap();
+    let texts = files.filter_map(|file| std::fs::read_to_string(file.ok()?.path()).ok());
+    let busiest = texts.map(|text| text.matches("tfd:").count()).max();
+    assert!((400..520).contains(&busiest.unwrap()), "{busiest:?}");
+}
+
+#[test]
 fn unix_sockets_move_too_and_the_last_process_removes_its_file() {
     let launch = Balancer::with(
         "[[listener]]\naddress = 'unix:in'\npool = 'web'\n\
