@@ -320,7 +320,7 @@ pub(super) fn port(value: &Value, text: &str) -> Result<u16> {
         fault.help(match text.split_once([' ', ',', '-']) {
             Some((port, _)) if port.parse::<u16>().is_ok() => {
                 format!(
-                    "end the address at `:{port}`; other addresses and options are written apart"
+                    "end it at `:{port}`: each address is a string of its own, and each option a key"
                 )
             }
             _ => "a port is a number up to 65535".into(),

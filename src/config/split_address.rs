@@ -47,7 +47,12 @@ pub(super) fn join(name: &str, table: &mut DeTable, mistakes: &Mistakes) {
     };
     let written = table.get(key).map(|value| value.get_ref().as_str());
     if written.is_some_and(|text| text.is_none_or(is_whole)) {
-        let help = format!("{remove}: `{key}` has both the host and the port");
+        let perhaps = match (name, first.get_ref() == "port") {
+            ("upstreams", true) => "; to check another port, set `health_port`",
+            ("admin", false) => "; the names that HTTP answers to are `hosts`",
+            _ => "",
+        };
+        let help = format!("{remove}: `{key}` has both the host and the port{perhaps}");
         return mistakes.add(fault.help(help));
     }
     let part = |is_port: bool| {

@@ -9,6 +9,7 @@ use toml::de::{DeArray, DeString, DeTable, DeValue};
 
 use super::diagnostic::{Fault, quoted};
 use super::key::{Key, Kind};
+use super::limits::MAX_MISTAKES;
 use super::mistakes::Mistakes;
 use super::peers::{self, Meaning};
 use super::suggest::suggest;
@@ -65,7 +66,10 @@ impl Walk<'_> {
 
     fn tables_in(&mut self, key: &Key, value: &mut Item) {
         match key.kind {
-            Kind::Map(_) => self.give_names(key, value),
+            Kind::Map(_) => {
+                self.give_names(key, value);
+                self.join_names(key, value);
+            }
             Kind::List(_) => self.take_names(key, value),
             _ => {}
         }
@@ -130,6 +134,45 @@ impl Walk<'_> {
         *value.get_mut() = DeValue::Table(tables);
     }
 
+    /// `[pool.db.example]` for `[pool."db.example"]`.
+    fn join_names(&self, key: &Key, value: &mut Item) {
+        let (keys, DeValue::Table(named)) = (key.kind.keys(), value.get_mut()) else {
+            return;
+        };
+        let Some(required) = keys.iter().find(|key| key.required) else {
+            return;
+        };
+        let is_table_itself = |(name, item): &(&Name, &Item)| {
+            let known = keys.iter().map(|key| key.name);
+            holds(item, required.name)
+                && suggest(name.get_ref(), known).is_none()
+                && peers::key(key.name, name.get_ref()).is_none()
+        };
+        let (mut outer, mut joined) = (Vec::from_iter(named.keys().cloned()), Vec::new());
+        while let Some(name) = outer.pop().filter(|_| joined.len() < MAX_MISTAKES) {
+            let Some(DeValue::Table(table)) = named.get_mut(&name).map(Spanned::get_mut) else {
+                continue;
+            };
+            let inner = table.iter().filter(is_table_itself).map(|(n, _)| n.clone());
+            let inner: Vec<_> = inner.collect();
+            let inner = Vec::from_iter(inner.iter().filter_map(|n| table.remove_entry(n)));
+            if table.is_empty() && !inner.is_empty() {
+                named.remove(&name);
+            }
+            for (last, item) in inner {
+                let whole: Name = Spanned::new(last.span(), format!("{name}.{last}").into());
+                named.insert(whole.clone(), item);
+                outer.push(whole.clone());
+                joined.push(whole);
+            }
+        }
+        for name in joined.iter().filter(|name| named.contains_key(*name)) {
+            let problem = format!("a {}'s name with dots needs quotes", key.name);
+            let help = format!("write the header as [{}.{:?}]", key.name, name.get_ref());
+            self.add(name.span(), problem, help);
+        }
+    }
+
     /// `[listener.web]` for `[[listener]]`.
     fn take_names(&self, key: &Key, value: &mut Item) {
         let is_named_table = |(name, item): (&Name, &Item)| {
@@ -157,7 +200,9 @@ impl Walk<'_> {
         let fault = Fault::new(Some(name.span()), format!("unknown key {}", quoted(word)));
         let home = |key| homes::describe(key, self.top, &self.path);
         let (meant, remark) = match peers::key(self.table_name(), word) {
-            Some(Meaning::Instead(advice)) => return self.mistakes.add(fault.help(advice)),
+            Some(Meaning::Instead(advice)) => {
+                return self.mistakes.add(fault.help(fitted(advice, table)));
+            }
             Some(Meaning::Needless(why)) => {
                 return self.mistakes.add(fault.help(format!("remove it: {why}")));
             }
@@ -176,10 +221,6 @@ impl Walk<'_> {
                 match (moved, suggest(word, names.clone())) {
                     (Some(advice), _) => return self.mistakes.add(fault.help(advice)),
                     (None, Some(key)) => (fault.choose(word, names), key),
-                    (None, None) if self.table_name() == "pool" && holds_pool(&value) => {
-                        let help = "a name with dots needs quotes, as in [pool.\"db.example\"]";
-                        return self.mistakes.add(fault.help(help));
-                    }
                     (None, None) => return self.mistakes.add(fault.choose(word, names)),
                 }
             }
@@ -226,8 +267,18 @@ impl Walk<'_> {
     }
 }
 
-/// Whether a pool's keys lie somewhere within `value`.
-fn holds_pool(value: &Item) -> bool {
+/// Whether `value` is a table with `key` in it, at any depth.
+fn holds(value: &Item, key: &str) -> bool {
     let table = value.get_ref().as_table();
-    table.is_some_and(|table| table.contains_key("upstreams") || table.values().any(holds_pool))
+    table.is_some_and(|table| table.contains_key(key) || table.values().any(|v| holds(v, key)))
+}
+
+/// Adds to advice that would otherwise lead to a duplicate key.
+fn fitted(advice: &str, table: &DeTable) -> String {
+    let settings = advice.split('`').skip(1).step_by(2);
+    let mut keys = settings.filter_map(|setting| Some(setting.split_once(" = ")?.0));
+    match keys.find(|key| table.contains_key(*key)) {
+        Some(key) => format!("{advice}; `{key}` is set already, so change it there"),
+        None => advice.into(),
+    }
 }

@@ -3,7 +3,7 @@
 use std::num::NonZeroU32;
 
 use super::address;
-use super::diagnostic::Result;
+use super::diagnostic::{Fault, Result};
 use super::endpoint::{Endpoint, Query, Target};
 use super::health::Health;
 use super::key::{Key, Kind};
@@ -19,7 +19,7 @@ section! {
     pub struct Upstream {
         target: Target, flatten();
         /// Its name on the ring and in logs. By default, the address as written.
-        name: String, read(|value| value.name()), default_from(|table| target_value(table).text());
+        name: String, read(|value| value.name()), default_from(default_name);
         // `fit_to_pool` sets the default.
         /// Its share of the keys, relative to the others. 0 drains it. The default is 1, or 100 in
         /// the go-zero layout.
@@ -95,6 +95,11 @@ impl Upstream {
         };
         table.refuse(target_value(table).fault(problem).help(help));
     }
+}
+
+/// If there is none to take, the target has reported why.
+fn default_name(table: &Table) -> Result<String> {
+    target_value(table).text().map_err(|_| Fault::reported())
 }
 
 /// The upstream's `discover` if it has one, and else its `address`.

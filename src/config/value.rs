@@ -292,7 +292,9 @@ impl<'a> Value<'a> {
         let advice = advice.collect::<Vec<_>>().join(" or ");
         match try_as(&seconds) {
             Err(fault) if advice.is_empty() => Some(fault.help("leave it out for the default")),
-            Err(fault) if number == 0.0 => Some(fault.help(format!("write {advice}"))),
+            Err(_) if number == 0.0 => {
+                Some(self.must_be("above zero").help(format!("write {advice}")))
+            }
             _ => Some(
                 self.fault(format!("`{}` needs a unit", self.key.name))
                     .help(format!("write {advice}")),

@@ -155,7 +155,7 @@ fn a_key_in_any_wrong_table_is_sent_to_one_that_has_it() {
     let schema = ringlb(["schema"]).run().success();
     let keys = enclosed(&schema, '"')
         .filter(|word| word.chars().all(|c| c.is_ascii_lowercase() || c == '_'));
-    let mut moved = 0;
+    let mut moves = Vec::new();
     for key in std::collections::BTreeSet::from_iter(keys.filter(|key| !key.is_empty())) {
         for table in [
             "",
@@ -173,12 +173,16 @@ fn a_key_in_any_wrong_table_is_sent_to_one_that_has_it() {
                 .filter(|reason| reason.starts_with(&own))
                 .flat_map(|reason| homes(reason))
             {
-                assert_at_home(key, home);
-                moved += 1;
+                moves.push((key, home.0.to_owned(), home.1));
             }
         }
     }
-    assert!(moved > 300, "{moved}");
+    assert!(moves.len() > 300, "{}", moves.len());
+    moves.sort();
+    moves.dedup();
+    for (key, table, condition) in moves {
+        assert_at_home(key, (&table, condition));
+    }
 }
 
 #[test]
@@ -287,6 +291,33 @@ fn a_wrong_header_is_one_mistake_and_the_advised_one_mends_it() {
             matches!(&all[..], [one] if one.contains(advised)),
             "{wrong}: {all:?}"
         );
+    }
+}
+
+#[test]
+fn a_mistake_brings_no_false_ones_with_it() {
+    let dotted = file("", "", "").replace("web", "db.eu.example");
+    let header = "[pool.\"db.eu.example\"]";
+    valid(dotted.replace("[pool.db.eu.example]", header));
+    for (text, advice) in [
+        (dotted, header),
+        (with("upstreams", "weight = 2"), "has no `address`"),
+        (
+            with("pool", "balance = 'sni'\nip_hash = true"),
+            "`balance` is set already",
+        ),
+        (with("pool", "attempts = 2\nretries = 1"), "remove it"),
+        (
+            with("pool", "balance = 'frist'\nfailback = false"),
+            "did you mean `first`",
+        ),
+        (
+            with("health", "check = 'htpp'\npath = '/'"),
+            "did you mean `http`",
+        ),
+    ] {
+        let all = mistakes(&text);
+        assert!(matches!(&all[..], [one] if one.contains(advice)), "{all:?}");
     }
 }
 

@@ -109,7 +109,7 @@ const POOL: &[(&str, &str)] = &[
     ("upstreams = ['a:1', »{ address = 'b:1', name = 'a:1' }]", "duplicate upstream"),
     ("upstreams = [»'a:0']", "port 0"),
     ("upstreams = [»'a:*']", "has none to check"),
-    ("upstreams = [»'a:80-90']", "end the address at `:80`"),
+    ("upstreams = [»'a:80-90']", "end it at `:80`"),
     ("health.port = 1\nupstreams = [»'*:*']", "write \"127.0.0.1:*\""),
     ("upstreams = [{ address = 'a:1', priority = »-1 }]", "from 0 to 65535"),
     ("upstreams = [{ discover = '_a._tcp.test', »priority = 2 }]", "no effect on SRV"),
