@@ -10,7 +10,7 @@ use std::{fs, thread};
 use serde_json::Value;
 
 use crate::common::hello::server_name;
-use crate::common::process::spawn;
+use crate::common::process::{output, spawn};
 use crate::common::sandbox::SCRATCH;
 use crate::common::{Result, upstream_address};
 
@@ -62,6 +62,8 @@ upstreams = [
 /// It runs until the sandbox ends.
 pub struct Balancer {
     process: Child,
+    program: PathBuf,
+    pub max_connections: u64,
     file: PathBuf,
     log: Receiver<(Instant, String)>,
 }
@@ -70,6 +72,7 @@ pub struct Balancer {
 pub struct Logged {
     pub at: Instant,
     pub lines: usize,
+    line: Value,
 }
 
 impl Balancer {
@@ -90,13 +93,31 @@ impl Balancer {
             let mut lines = lines.lines().map_while(std::io::Result::ok);
             lines.try_for_each(|line| sender.send((Instant::now(), line)))
         });
-        let balancer = Self { process, file, log };
+        let mut balancer = Self {
+            process,
+            program: program.into(),
+            max_connections: 0,
+            file,
+            log,
+        };
         let ready = balancer.await_line("ready", |line| line["message"] == "ready")?;
+        let limit = ready.line["max_connections"].as_u64();
+        balancer.max_connections = limit.ok_or("`ready` has no max_connections")?;
         Ok((balancer, ready.at - start))
     }
 
     pub fn pid(&self) -> u32 {
         self.process.id()
+    }
+
+    /// Runs `ringlb WORDS` on it, and returns what that prints.
+    pub fn command(&self, words: &[&str]) -> Result<String> {
+        output(
+            Command::new(&self.program)
+                .args(words)
+                .arg("--config")
+                .arg(&self.file),
+        )
     }
 
     /// Saves the file by renaming, as editors do, and returns how long it took to apply.
@@ -136,7 +157,7 @@ impl Balancer {
             let line = serde_json::from_str(&text).unwrap_or(Value::Null);
             last = text;
             if wanted(&line) {
-                return Ok(Logged { at, lines });
+                return Ok(Logged { at, lines, line });
             } else if line["message"] == "config rejected" {
                 break;
             }

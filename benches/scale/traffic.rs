@@ -130,7 +130,7 @@ fn greet(hello: &[u8]) -> io::Result<TcpStream> {
     Ok(socket)
 }
 
-fn exchange(mut socket: &TcpStream, request: &[u8]) -> io::Result<()> {
+pub fn exchange(mut socket: &TcpStream, request: &[u8]) -> io::Result<()> {
     socket.write_all(request)?;
     socket.read_exact(&mut vec![0; request.len()])
 }
