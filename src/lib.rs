@@ -23,6 +23,7 @@ mod logging;
 mod net;
 mod pool;
 mod proxy;
+mod state;
 mod upgrade;
 mod watch;
 

@@ -93,11 +93,26 @@ impl Client {
     }
 
     pub fn ask<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
+        Ok(self.ask_with_warning(request)?.0)
+    }
+
+    /// For a question within a long wait, which a process that is just being replaced may drop.
+    pub fn ask_patiently<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
+        self.ask(request).or_else(|_| {
+            std::thread::sleep(Duration::from_millis(100));
+            self.ask(request)
+        })
+    }
+
+    pub fn ask_with_warning<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+    ) -> Result<(T, Option<String>), Error> {
         let line = self.exchange(request);
         let line = line.map_err(|error| Error::NoAnswer(self.socket.clone(), error))?;
         let reply: Reply<T> = serde_json::from_slice(&line).map_err(Error::Unreadable)?;
         let reason = reply.error.unwrap_or("the answer was empty".into());
-        reply.result.ok_or(Error::Declined(reason))
+        Ok((reply.result.ok_or(Error::Declined(reason))?, reply.warning))
     }
 
     /// Resets the connections that match, in both processes if an upgrade comes between.

@@ -10,9 +10,12 @@ use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-use super::protocol::{self, MAX_REQUEST_BYTES, Member, Request, encode_reply};
-use super::{Report, accept_patiently, connections};
+use super::protocol::{
+    self, MAX_REQUEST_BYTES, Member, Request, encode_reply, encode_with_warning,
+};
+use super::{Report, accept_patiently, connections, events};
 use crate::daemon::handle::Handle;
+use crate::state::Stored;
 
 const MAX_CONNECTIONS: usize = 16;
 
@@ -65,14 +68,17 @@ fn refusal(reason: &str) -> Vec<u8> {
 }
 
 async fn carry_out(request: Request, handle: &Handle) -> Vec<u8> {
-    let set_drained = |Member { pool, upstream }, on| handle.set_drained(pool, upstream, on);
     match request {
         Request::Status => encode_reply(Report::gather(handle).await),
         Request::Which(which) => encode_reply(handle.which(which).await),
         Request::Reload => encode_reply(handle.reload().await),
         Request::Upgrade => encode_reply(handle.upgrade().await),
-        Request::Drain(member) => encode_reply(set_drained(member, true).await),
-        Request::Enable(member) => encode_reply(set_drained(member, false).await),
+        Request::Drain(member) => set_drained(handle, member, true).await,
+        Request::Enable(member) => set_drained(handle, member, false).await,
+        Request::Check(Member { pool, upstream }) => {
+            encode_reply(handle.check_now(pool, upstream).await)
+        }
+        Request::Events(query) => encode_long(events::answer(&query, &handle.snapshot())).await,
         Request::Connections { filter } => {
             encode_long(connections::list(handle, filter).await).await
         }
@@ -81,6 +87,23 @@ async fn carry_out(request: Request, handle: &Handle) -> Vec<u8> {
         }
         Request::Close { filter } => encode_reply(connections::close(handle, filter).await),
     }
+}
+
+/// Answers only once the change would outlast a crash, or else says that it would not.
+async fn set_drained(handle: &Handle, member: Member, drained: bool) -> Vec<u8> {
+    let outcome = (handle.set_drained(member.pool, member.upstream, drained)).await;
+    if outcome.is_err() {
+        return encode_reply(outcome);
+    }
+    let warning = match (handle.stored().await, drained) {
+        (Stored::Yes, _) | (Stored::NoFolder, false) => None,
+        (Stored::NoFolder, true) => {
+            Some("a restart will end this drain; set `state_dir` in the config to keep it".into())
+        }
+        (Stored::Failed(why), true) => Some(format!("a restart will end this drain: {why}")),
+        (Stored::Failed(why), false) => Some(format!("this change is not saved: {why}")),
+    };
+    encode_with_warning(outcome, warning)
 }
 
 /// On another thread, since this one also runs the health checks.

@@ -3,6 +3,7 @@
 pub mod client;
 mod commands;
 pub mod connections;
+pub mod events;
 mod http;
 mod metrics;
 mod page;
@@ -28,7 +29,7 @@ pub struct Report {
     pub status: Status,
     /// Unix time on the balancer's clock.
     pub time: f64,
-    /// The latest changes of state, oldest first.
+    /// The latest events, and earlier ones that matter. Oldest first.
     pub events: Vec<Event>,
 }
 
@@ -39,7 +40,7 @@ impl Report {
         Ok(Self {
             status,
             time: now.as_secs_f64(),
-            events: logging::recent_events(),
+            events: logging::history().summary(),
         })
     }
 }

@@ -6,6 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::connections::GroupBy;
+use super::events;
 use crate::daemon::handle::Which;
 use crate::proxy::Filter;
 
@@ -20,9 +21,19 @@ pub enum Request {
     Upgrade,
     Drain(Member),
     Enable(Member),
-    Connections { filter: Filter },
-    Groups { filter: Filter, by: GroupBy },
-    Close { filter: Filter },
+    /// Checks it at once. The answer is the pools in which it has checks.
+    Check(Member),
+    Events(events::Query),
+    Connections {
+        filter: Filter,
+    },
+    Groups {
+        filter: Filter,
+        by: GroupBy,
+    },
+    Close {
+        filter: Filter,
+    },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -38,6 +49,9 @@ pub struct Reply<T> {
     pub result: Option<T>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub error: Option<String>,
+    /// What the operator should know of a request that succeeded.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub warning: Option<String>,
 }
 
 /// Reads one request line. The error is for the operator.
@@ -59,9 +73,20 @@ pub(super) fn encode(message: &impl Serialize) -> Vec<u8> {
 }
 
 pub(super) fn encode_reply<T: Serialize>(outcome: Result<T, impl ToString>) -> Vec<u8> {
+    encode_with_warning(outcome, None)
+}
+
+pub(super) fn encode_with_warning<T: Serialize>(
+    outcome: Result<T, impl ToString>,
+    warning: Option<String>,
+) -> Vec<u8> {
     let error = outcome.as_ref().err().map(ToString::to_string);
     let result = outcome.ok();
-    encode(&Reply { result, error })
+    encode(&Reply {
+        result,
+        error,
+        warning,
+    })
 }
 
 #[cfg(test)]

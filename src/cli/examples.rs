@@ -10,8 +10,10 @@ const TOUR: &[Example] = &[
     ("ringlb check --probe", "validate the file, and try its upstreams"),
     ("ringlb", "balance; saving the file applies it"),
     ("ringlb status", "what is down, and who took its clients"),
+    ("ringlb events --since 2h", "what failed, when, and for how long"),
+    ("ringlb connections", "who is connected; `close` cuts them off"),
     ("ringlb drain b --wait", "take upstream b out for maintenance"),
-    ("ringlb enable b", "put it back"),
+    ("ringlb enable b --wait", "put it back"),
 ];
 
 /// Each goes to the help of the command that it runs.
@@ -35,11 +37,24 @@ const BY_COMMAND: &[Example] = &[
     ("ringlb status --pool web --watch", "follow one pool"),
     ("ringlb status --check", "exit 1 on an outage, for a monitor"),
 
+    ("ringlb connections --client 203.0.113.7", "where is this client?"),
+    ("ringlb connections --upstream b --by client", "who is making b hot?"),
+
+    ("ringlb close --id 4711", "one that `connections` lists"),
+    ("ringlb close --client 203.0.113.0/24", "all from a network"),
+    ("ringlb close --pool db --idle 1h", "those that are forgotten"),
+
+    ("ringlb events --since 2h --failures", "what failed, and for how long?"),
+    ("ringlb events --since 03:00 --pool db", "all about one pool"),
+    ("ringlb events --follow --json", "for a script"),
+
     ("ringlb reload", "exit 0 once the saved file is in effect"),
 
     ("ringlb drain b --wait", "return once b has no connections left"),
+    ("ringlb drain b --close-after 30s", "and reset those that stay longer"),
 
     ("ringlb enable b", "send new clients to b again"),
+    ("ringlb enable b --wait", "return once it takes them"),
 
     ("ringlb upgrade", "after installing a new binary; no connection is dropped"),
 

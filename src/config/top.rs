@@ -1,6 +1,7 @@
 //! The top level of the file.
 
 use std::num::NonZeroUsize;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use super::admin::Admin;
@@ -32,6 +33,9 @@ section! {
         keepalive: Timeout = "60s", read(keepalive);
         /// Replace ${NAME} and ${NAME:-default} in text values with environment variables. $$ is $.
         expand_env: bool = "false";
+        /// A folder in which drains, the upstream in use under `failback = false`, and events
+        /// outlast a restart.
+        state_dir: Option<PathBuf>;
         /// What is logged, and how.
         log: Log;
         /// The status page, metrics and the control socket.

@@ -163,6 +163,15 @@ impl Checks {
         }
     }
 
+    /// Has the address checked out of turn. Returns whether it has checks.
+    pub fn check_now(&mut self, id: AddressId, now: Moment) -> bool {
+        let address = self.addresses.get_mut(&id);
+        let checked = address.filter(|address| address.check.settings.check.is_some());
+        let is_checked = checked.map(|address| address.next_check = now).is_some();
+        self.schedule(id);
+        is_checked
+    }
+
     pub fn set_denied(&mut self, id: AddressId, denied: bool) {
         if let Some(address) = self.addresses.get_mut(&id) {
             address.denied = denied;

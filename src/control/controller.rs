@@ -6,20 +6,19 @@ use std::sync::Arc;
 
 use super::answer::{LookupFailure, Resolution};
 use super::checks::Checks;
+use super::commands;
 use super::event::{Effect, Event, Load, Notice, Unusable};
 use super::handover::{self, PoolRecord, State};
 use super::lifecycle::{Lifecycle, Phase, Upgrade};
 use super::listeners::Listeners;
 use super::lookups::{LookupId, Lookups};
-use super::members;
-use super::pool::Context;
+use super::pool::{Context, PoolControl};
 use super::pools::{Change, Pools};
 use super::registry::Registry;
 use super::reloads::Reloads;
-use crate::config::{Config, Endpoint};
-use crate::pool::{
-    Detour, Gate, Lease, ListenerState, LoadId, Moment, PoolId, PoolState, Snapshot,
-};
+use super::saved::{Save, SavedState};
+use crate::config::Config;
+use crate::pool::{Gate, LoadId, Moment, Snapshot};
 
 /// What is fixed when the process starts.
 pub struct Process {
@@ -46,8 +45,10 @@ pub struct Controller {
     pools: Pools,
     checks: Checks,
     lookups: Lookups,
-    registry: Registry,
-    snapshot: Arc<Snapshot>,
+    pub(super) registry: Registry,
+    pub(super) snapshot: Arc<Snapshot>,
+    /// What the driver was last told to save.
+    saved: Option<Save>,
     /// The latest load is not in every part of the snapshot yet.
     loading: bool,
     /// When this process's part of the log begins.
@@ -80,18 +81,24 @@ impl Controller {
             lookups: Lookups::default(),
             registry: Registry::new(process.connections, process.workers),
             snapshot: Arc::default(),
+            saved: None,
             loading: false,
             logs_since: now,
             effects: Vec::new(),
         };
         if let Some(state) = inherited {
-            controller.inherit_answers(state, now)?;
+            handover::inherit_answers(state, &load.config, &mut controller.lookups, now)?;
         }
         controller.load(load, now);
         if let Some(state) = inherited {
             controller.inherit(state, now);
         }
         Ok(controller)
+    }
+
+    /// Takes up what an earlier run saved. Call it before the first poll.
+    pub fn restore(&mut self, saved: &SavedState) {
+        self.pools.restore(saved, self.config.dns.hold);
     }
 
     pub fn handle(&mut self, event: Event, now: Moment) {
@@ -134,12 +141,19 @@ impl Controller {
                 request,
             } => {
                 let outcome = self.lifecycle.check_not_upgrading().and_then(|()| {
-                    (self.pools).set_drained(pool.as_deref(), &upstream, drained, effects)
+                    let target = (pool.as_deref(), &*upstream);
+                    commands::set_drained(&mut self.pools, target, drained, effects)
                 });
-                effects.push(match outcome {
-                    Ok(pools) => Effect::DrainSet(pools, request),
-                    Err(declined) => Effect::Decline(declined, request),
-                });
+                effects.push(commands::answer(outcome, request));
+            }
+            Event::CheckNow {
+                pool,
+                upstream,
+                request,
+            } => {
+                let target = (pool.as_deref(), &*upstream);
+                let outcome = commands::check_now(&self.pools, target, &mut self.checks, now);
+                effects.push(commands::answer(outcome, request));
             }
             Event::Stop => self.lifecycle.stop(&self.config, now, effects),
             Event::Upgrade(request) => {
@@ -184,6 +198,8 @@ impl Controller {
             let to_review: Vec<_> = to_review.map(|pool| pool.state.id).collect();
             effects.extend((!to_review.is_empty()).then_some(Effect::Review(to_review)));
         }
+        // Before the replies to commands, which wait until it is written.
+        effects.extend(self.save(loaded || !changes.is_empty()));
         effects.append(&mut self.effects);
         if loaded {
             self.loading = false;
@@ -267,10 +283,8 @@ impl Controller {
         let Some(outcome) = self.lookups.record(id, outcome, self.config.dns.hold, now) else {
             return;
         };
-        if outcome.new_answer {
-            for &pool in &outcome.name.pools {
-                self.pools.note_answer(pool);
-            }
+        for &pool in &outcome.name.pools {
+            self.pools.note_lookup(pool, outcome.new_answer);
         }
         let name = || outcome.name.query.to_string();
         self.effects.extend(outcome.turn.map(|turn| match turn {
@@ -298,6 +312,26 @@ impl Controller {
         });
         self.checks.version.0 += 1;
         self.snapshot.clone()
+    }
+
+    /// During an upgrade the files are the old process's, until it commits.
+    fn save(&mut self, has_changed: bool) -> Option<Effect> {
+        let folder = (self.config.state_dir.as_ref()).filter(|_| self.lifecycle.owns_state());
+        if !has_changed && folder.is_some() == self.saved.is_some() {
+            return None;
+        }
+        let listeners = self.snapshot.frontends.iter();
+        let save = folder.map(|folder| Save {
+            folder: folder.clone(),
+            state: SavedState {
+                listeners: listeners.map(|f| f.state.address.clone()).collect(),
+                pools: self.pools.iter().map(PoolControl::to_save).collect(),
+            },
+        });
+        (save != self.saved).then(|| {
+            self.saved = save.clone();
+            Effect::Save(save)
+        })
     }
 
     fn log_changes(&self, changes: Vec<Change>, effects: &mut Vec<Effect>) {
@@ -378,29 +412,13 @@ impl Controller {
         self.effects.push(effect);
     }
 
-    fn inherit_answers(&mut self, state: &State, now: Moment) -> Result<(), Unusable> {
-        // Which pool each name is for is noted by the load that follows.
-        let queries = self.config.pools.iter().flat_map(members::queries);
-        self.lookups
-            .follow(queries.map(|query| (query, PoolId(0))), false, now);
-        handover::restore_answers(&state.answers, &mut self.lookups);
-        let in_use = self.lookups.names();
-        let in_use = in_use.filter_map(|name| Some((name.query.clone(), name.answer.clone()?)));
-        let in_use = in_use.collect();
-        self.config.pools.iter().try_for_each(|pool| {
-            let listed = members::list(pool, &self.lookups, &in_use);
-            listed
-                .map(drop)
-                .map_err(|reason| Unusable::in_pool(&pool.name, "upstreams", reason))
-        })
-    }
-
     fn inherit(&mut self, state: &State, now: Moment) {
         (self.started_at, self.upgrades) = (state.started_at, state.upgrades + 1);
         self.reloads.applied = state.reloads_applied;
         self.reloads.rejected = state.reloads_rejected;
         let (checks, registry) = (&mut self.checks, &mut self.registry);
-        handover::restore_pools(&state.pools, &mut self.pools, checks, registry, now);
+        let hold = self.config.dns.hold;
+        handover::restore_pools(&state.pools, &mut self.pools, (checks, registry), hold, now);
     }
 
     fn took_over(&mut self, state: Option<State>, now: Moment) {
@@ -417,43 +435,5 @@ impl Controller {
             self.inherit(&state, now);
         }
         self.lifecycle = Lifecycle::TookOver;
-    }
-
-    /// The counts for a connection that another process accepted on this address.
-    pub fn adopt_listener(&mut self, address: String) -> Arc<ListenerState> {
-        self.registry.listener(address)
-    }
-
-    pub fn adopt_pool(&mut self, name: &str) -> Arc<PoolState> {
-        let found = self.registry.find_pool(name);
-        found.unwrap_or_else(|| self.registry.new_pool(name))
-    }
-
-    /// A place for a connection that another process opened, whether or not the file still has
-    /// its upstream. `passed_over` names its key's owner, if that failed it.
-    pub fn adopt_lease(
-        &mut self,
-        pool: &Arc<PoolState>,
-        upstream: &Arc<str>,
-        endpoint: Endpoint,
-        (displaced, passed_over): (bool, Option<&Arc<str>>),
-    ) -> Lease {
-        let found = self.registry.find_upstream(pool.id, upstream);
-        let upstream = found.unwrap_or_else(|| self.registry.new_upstream(pool, upstream));
-        let member = self
-            .snapshot
-            .pool(pool.id)
-            .and_then(|p| p.member(upstream.id));
-        let mut addresses = member.into_iter().flat_map(|member| &member.addresses);
-        let address = match addresses.find(|address| *address.endpoint() == endpoint) {
-            Some(address) => address.state.clone(),
-            None => self.registry.new_address(pool.id, endpoint),
-        };
-        let owner = passed_over.and_then(|name| self.registry.find_upstream(pool.id, name));
-        let detour = match displaced {
-            true => Some(Detour::Load),
-            false => owner.map(|owner| Detour::Failure(owner.id)),
-        };
-        Lease::force(upstream, address, detour)
     }
 }

@@ -11,6 +11,7 @@ use super::answer::{LookupFailure, Resolution};
 use super::handover::State;
 use super::lookups::{Lookup, LookupId};
 use super::probe::{Probe, ProbeId, Verdict};
+use super::saved::Save;
 use crate::config::{self, Config, Diagnostic};
 use crate::pool::{AddressId, ClientFailure, Moment, Pool, PoolId, Snapshot};
 
@@ -41,6 +42,12 @@ pub enum Event {
         pool: Option<String>,
         upstream: String,
         drained: bool,
+        request: RequestId,
+    },
+    /// Checks an upstream at once, in one pool or in every pool that has it.
+    CheckNow {
+        pool: Option<String>,
+        upstream: String,
         request: RequestId,
     },
     /// SIGTERM or SIGINT.
@@ -89,8 +96,10 @@ pub enum Effect {
     /// The latest file is in effect.
     Reloaded(Reloaded, Vec<RequestId>),
     Rejected(Rejection, Option<RequestId>),
-    /// The pools in which the upstream was drained or enabled.
-    DrainSet(Vec<String>, RequestId),
+    /// What `state_dir` is to hold from now on. `None`: this process writes there no more.
+    Save(Option<Save>),
+    /// The pools in which the upstream was drained, enabled, or is being checked.
+    Done(Vec<String>, RequestId),
     Decline(Declined, RequestId),
     Log(Notice),
     /// The first checks are over. A new process now takes over from the old one.
@@ -162,6 +171,10 @@ pub enum Notice {
         upstream: Arc<str>,
         change: DrainChange,
     },
+    DrainsRestored {
+        pool: Arc<str>,
+        upstreams: Vec<Arc<str>>,
+    },
     Stopping {
         delay: Duration,
     },
@@ -169,8 +182,9 @@ pub enum Notice {
 
 #[derive(Clone, Copy)]
 pub enum DrainChange {
-    Drained,
-    Enabled,
+    /// With how many of the pool's upstreams are now up and in service.
+    Drained(usize),
+    Enabled(usize),
     /// The upstream has left the pool.
     Ended,
 }

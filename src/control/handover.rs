@@ -4,21 +4,27 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::answer::Found;
 use super::checks::Checks;
+use super::event::Unusable;
 use super::health::HealthTracker;
 use super::hold::Held;
 use super::in_use::Choice;
 use super::lookups::Lookups;
+use super::members;
 use super::pool::PoolControl;
 use super::pools::{Pools, likeliest};
 use super::probe::Target;
 use super::registry::Registry;
+use super::restore::Restoring;
+use super::saved::SavedPool;
 use super::standing::Standing;
 use super::version::Upstream;
+use crate::config::Config;
 use crate::pool::{Health, Moment, PoolId, Ramp, Server, Version};
 use crate::ring::Weight;
 
@@ -61,6 +67,9 @@ pub struct PoolRecord {
     /// Under `balance = "first"`: the name and address of the upstream that was chosen last.
     #[serde(default)]
     in_use: Option<(Arc<str>, String)>,
+    /// What was read from `state_dir` at the start, and still awaits its upstream.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    restoring: Option<SavedPool>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -102,6 +111,27 @@ pub fn answer_records(lookups: &Lookups, pools: &Pools) -> Vec<AnswerRecord> {
         })
     });
     records.collect()
+}
+
+/// For a new process, before its first load. Refuses a file that cannot hold those members.
+pub fn inherit_answers(
+    state: &State,
+    config: &Config,
+    lookups: &mut Lookups,
+    now: Moment,
+) -> Result<(), Unusable> {
+    // Which pool each name is for is noted by the load that follows.
+    let queries = config.pools.iter().flat_map(members::queries);
+    lookups.follow(queries.map(|query| (query, PoolId(0))), false, now);
+    restore_answers(&state.answers, lookups);
+    let in_use = lookups.names();
+    let in_use = in_use.filter_map(|name| Some((name.query.clone(), name.answer.clone()?)));
+    let in_use = in_use.collect();
+    config.pools.iter().try_for_each(|pool| {
+        members::list(pool, lookups, &in_use)
+            .map(drop)
+            .map_err(|reason| Unusable::in_pool(&pool.name, "upstreams", reason))
+    })
 }
 
 /// Returns the pools whose answers are now different.
@@ -165,6 +195,7 @@ impl PoolRecord {
             rebalance_owed: pool.built.as_ref().is_some_and(|pool| pool.is_ramping()),
             down_since: pool.standings.down_since,
             role: role(pool),
+            restoring: (!pool.restoring.is_over()).then(|| pool.restoring.left.clone()),
             in_use: pool.standings.choice.server.as_ref().and_then(|server| {
                 let chosen = pool
                     .serving
@@ -258,8 +289,8 @@ impl PoolRecord {
 pub fn restore_pools(
     records: &[PoolRecord],
     pools: &mut Pools,
-    checks: &mut Checks,
-    registry: &mut Registry,
+    (checks, registry): (&mut Checks, &mut Registry),
+    hold: Duration,
     now: Moment,
 ) {
     let mut leaving: HashMap<_, _> = records.iter().map(|r| &r.name).zip(0..).collect();
@@ -285,6 +316,8 @@ pub fn restore_pools(
         });
         if let Some(index) = index {
             records[index].restore(pool, checks, registry, now);
+            let left = records[index].restoring.clone().unwrap_or_default();
+            pool.restoring = Restoring::new(left, hold);
         }
     }
 }

@@ -85,6 +85,14 @@ impl Lifecycle {
         self.phase() != Phase::Starting && !matches!(self, Self::Replaced { .. })
     }
 
+    /// Whether it is this process's turn to write to `state_dir`.
+    pub fn owns_state(self) -> bool {
+        !matches!(
+            self,
+            Self::Succeeding | Self::TakingOver | Self::Replaced { .. }
+        )
+    }
+
     /// A change made during an upgrade would be lost with this process.
     pub fn check_not_upgrading(self) -> Result<(), Declined> {
         match self {

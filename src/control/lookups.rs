@@ -52,6 +52,8 @@ pub struct Name {
     pub failing: bool,
     pub held: Held,
     pub pools: BTreeSet<PoolId>,
+    /// Its latest good answer may lack members.
+    is_partial: bool,
     retry: Duration,
 }
 
@@ -108,6 +110,11 @@ impl Lookups {
 
     pub fn answer(&self, query: &Query) -> Option<&Answer> {
         self.names.get(self.ids.get(query)?)?.answer.as_ref()
+    }
+
+    pub fn is_answered_in_full(&self, query: &Query) -> bool {
+        let name = self.ids.get(query).and_then(|id| self.names.get(id));
+        name.is_some_and(|name| matches!(name.answer, Some(Ok(_))) && !name.is_partial)
     }
 
     pub fn get(&self, id: LookupId) -> Option<&Name> {
@@ -192,6 +199,7 @@ impl Name {
             failing: false,
             held: Held::default(),
             pools: BTreeSet::new(),
+            is_partial: false,
             retry: FIRST_RETRY,
         }
     }
@@ -232,7 +240,8 @@ impl Name {
         };
         let member = hold.max(address);
         let hold_ends = (self.held).apply(&mut members, last, Hold { member, address }, now);
-        let ttl = match resolution.is_partial() {
+        self.is_partial = resolution.is_partial();
+        let ttl = match self.is_partial {
             true => resolution.ttl.min(LONGEST_RETRY),
             false => resolution.ttl,
         };

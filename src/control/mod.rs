@@ -4,8 +4,10 @@
 //! [`Effect`]s that follow, the next snapshot among them, and [`Controller::wake_at`] says when to
 //! poll again. `daemon` drives it with real sockets, and `simulation` with a model of them.
 
+mod adoption;
 mod answer;
 mod checks;
+mod commands;
 mod controller;
 mod event;
 mod handover;
@@ -22,6 +24,8 @@ mod probe;
 mod probe_queue;
 mod registry;
 mod reloads;
+mod restore;
+mod saved;
 #[cfg(test)]
 mod simulation;
 mod standing;
@@ -39,4 +43,5 @@ pub use lifecycle::Phase;
 pub use lookups::{Lookup, LookupId};
 pub use members::{Listed, Location};
 pub use probe::{Probe, ProbeId, ProbeKind, ServiceTest, Target, Verdict};
+pub use saved::{Save, SavedState};
 pub use survey::Survey;

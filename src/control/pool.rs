@@ -10,6 +10,8 @@ use super::in_use::Choice;
 use super::lookups::Lookups;
 use super::members::{self, Answers, Listing};
 use super::registry::Registry;
+use super::restore::Restoring;
+use super::saved::SavedPool;
 use super::standing::Standings;
 use super::version::{PoolVersion, Settings};
 use crate::config::{self, Balance, Query};
@@ -46,6 +48,7 @@ pub struct PoolControl {
     /// The first load whose file no longer describes `serving`.
     superseded_by: Option<LoadId>,
     pub standings: Standings,
+    pub restoring: Restoring,
     pub warm_up: Option<WarmUp>,
     /// As in the latest snapshot.
     pub built: Option<Arc<Pool>>,
@@ -93,6 +96,7 @@ impl PoolControl {
             next: None,
             superseded_by: None,
             standings: Standings::default(),
+            restoring: Restoring::default(),
             warm_up: None,
             built: None,
             is_new: true,
@@ -306,15 +310,8 @@ impl PoolControl {
         }
     }
 
-    /// Returns whether that was a change, or `None` if there is no such upstream.
-    pub fn set_drained(&mut self, name: &str, drained: bool) -> Option<bool> {
-        let mut upstreams = self.versions().flat_map(|version| &version.upstreams);
-        let id = upstreams.find(|u| &*u.listed.name == name)?.state.id;
-        drop(upstreams);
-        Some(match drained {
-            true => self.standings.drained.insert(id),
-            false => self.standings.drained.remove(&id),
-        })
+    pub fn to_save(&self) -> SavedPool {
+        (self.restoring).to_save(self.state.name.get(), self.versions(), &self.standings)
     }
 
     /// Takes the steps that are due, and builds the pool anew. Returns whether it has just been
@@ -323,6 +320,13 @@ impl PoolControl {
         if std::mem::take(&mut self.relist) {
             self.stage(self.wanted().settings.clone(), false, context);
         }
+        let (wanted, standings) = (
+            self.next.as_ref().unwrap_or(&self.serving),
+            &mut self.standings,
+        );
+        let notices =
+            (self.restoring).restore_drains(wanted, standings, context.lookups, context.now);
+        context.effects.extend(notices.into_iter().map(Effect::Log));
         self.warm_up.take_if(|warm_up| warm_up.is_over(context));
         let warmed = self.is_new && self.warm_up.is_none();
         self.is_new &= !warmed;
@@ -356,7 +360,9 @@ impl PoolControl {
             config, first_load, ..
         } = &self.serving.settings;
         let choice = &mut self.standings.choice;
+        self.restoring.restore_choice(&self.serving, choice, checks);
         let in_use = match config.policy.balance {
+            Balance::First if self.restoring.holds_choice() => Some(InUse::Undecided),
             Balance::First => {
                 let counts = (&*self.state, &*context.registry);
                 Some(choice.update((&members, discovery), config, counts))
@@ -411,6 +417,7 @@ impl PoolControl {
             .into_iter()
             .chain(warm)
             .chain(takeover)
+            .chain(self.restoring.wake_at())
             .min()
             .unwrap_or(Moment::NEVER)
     }

@@ -2,14 +2,17 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::checks::{Check, Checks};
-use super::event::{Declined, DrainChange, Effect, Notice, Unusable};
+use super::event::Unusable;
 use super::lookups::Lookups;
 use super::members::{self, Answers};
 use super::pool::{Context, PoolControl};
 use super::probe::CheckId;
 use super::registry::Registry;
+use super::restore::{self, Restoring};
+use super::saved::SavedState;
 use crate::config::{self, Config, Query, Target};
 use crate::pool::{LoadId, Moment, Pool, PoolId};
 
@@ -151,11 +154,14 @@ impl Pools {
         self.pools.get_mut(&id)
     }
 
-    pub fn note_answer(&mut self, id: PoolId) {
+    /// One of its names has been looked up.
+    pub fn note_lookup(&mut self, id: PoolId, new_answer: bool) {
         if !self.retired.contains(&id)
-            && let Some(pool) = self.touch(id)
+            && let Some(pool) = self.pools.get_mut(&id)
+            && (new_answer || !pool.restoring.is_over())
         {
-            pool.relist = true;
+            pool.relist |= new_answer;
+            self.stale.insert(id);
         }
     }
 
@@ -167,49 +173,22 @@ impl Pools {
         })
     }
 
-    /// Returns the names of the pools that have the upstream.
-    pub fn set_drained(
-        &mut self,
-        pool: Option<&str>,
-        upstream: &str,
-        drained: bool,
-        effects: &mut Vec<Effect>,
-    ) -> Result<Vec<String>, Declined> {
-        let names = self.pools.iter().map(|(id, p)| (p.state.name.get(), *id));
-        let mut pools: Vec<_> = names.collect();
-        pools.sort();
-        if let Some(wanted) = pool {
-            let found = pools.iter().find(|(name, _)| &**name == wanted).cloned();
-            let names = pools.iter().map(|(name, _)| &**name);
-            pools = vec![found.ok_or_else(|| Declined::unknown("pool", wanted, names))?];
-        }
-        let mut found = Vec::new();
-        for (name, id) in &pools {
-            let control = self.pools.get_mut(id);
-            let Some(changed) = control.and_then(|pool| pool.set_drained(upstream, drained)) else {
-                continue;
-            };
-            found.push(name.to_string());
-            if changed {
-                self.stale.insert(*id);
-                effects.push(Effect::Log(Notice::Drain {
-                    pool: name.clone(),
-                    upstream: upstream.into(),
-                    change: match drained {
-                        true => DrainChange::Drained,
-                        false => DrainChange::Enabled,
-                    },
-                }));
+    /// Gives each pool what was saved under its name, or under a name that has left the file.
+    pub fn restore(&mut self, saved: &SavedState, hold: Duration) {
+        let mut leaving: BTreeMap<_, _> = saved.pools.iter().map(|p| (&p.name, p)).collect();
+        let by_name = self
+            .pools
+            .values()
+            .map(|p| leaving.remove(&p.state.name.get()));
+        let by_name: Vec<_> = by_name.collect();
+        leaving.retain(|_, saved| saved.upstreams().next().is_some());
+        for (pool, saved) in self.pools.values_mut().zip(by_name) {
+            let is_renamed = |_: &_, saved: &mut &_| restore::is_renamed(saved, &pool.serving);
+            let renamed = || Some(leaving.extract_if(.., is_renamed).next()?.1);
+            if let Some(saved) = saved.or_else(renamed) {
+                pool.restoring = Restoring::new(saved.clone(), hold);
             }
         }
-        if found.is_empty() {
-            let upstreams = pools
-                .iter()
-                .flat_map(|(_, id)| &self.pools[id].serving.upstreams);
-            let names = upstreams.map(|upstream| &*upstream.listed.name);
-            return Err(Declined::unknown("upstream", upstream, names));
-        }
-        Ok(found)
     }
 
     /// Updates the pools that have news or a step due.

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 use tracing::{debug, error, info, warn};
 
 pub use super::floods::describe_span;
-use super::floods::{Floods, Topic, WINDOW, some_of};
+use super::floods::{Counts, Details, Floods, Topic, WINDOW, some_of};
 use super::handle::{NO_CHANGES, Reloaded, Reply, Upgraded};
 use super::inputs::Inputs;
 use super::pool_log::PoolLog;
@@ -108,6 +108,16 @@ impl EventLog {
         });
     }
 
+    /// Returns when all so far is written, the summaries of floods included.
+    pub fn catch_up(&self) {
+        let (done, caught_up) = mpsc::channel::<()>();
+        self.send(move |floods| {
+            floods.summarise(Duration::ZERO);
+            drop(done);
+        });
+        let _ = caught_up.recv();
+    }
+
     /// Returns when all is written.
     pub fn finish(self) {
         drop(self.jobs);
@@ -137,8 +147,12 @@ fn write_notice(notice: Notice, floods: &mut Floods) {
             log.write();
         }
         Notice::PoolReady(pool) => {
-            let (healthy, fingerprint) = (pool.healthy(), pool.fingerprint());
-            info!(pool = &*pool.name, healthy, fingerprint, "pool ready");
+            let (Counts { healthy, serving }, fingerprint) =
+                (Counts::of(&pool), pool.fingerprint());
+            info!(
+                pool = &*pool.name,
+                healthy, serving, fingerprint, "pool ready"
+            );
         }
         Notice::LeftDown {
             pool,
@@ -158,12 +172,12 @@ fn write_notice(notice: Notice, floods: &mut Floods) {
             error!(pool = &*pool, reason, kept = "previous", "members rejected");
         }
         Notice::LookupFailed { name, reason } => {
-            if floods.allows(Topic::LookupsFailed, &name, &reason, "") {
+            if floods.allows(Topic::LookupsFailed, &name, Details::reason(&reason)) {
                 warn!(name, reason, "lookup failed");
             }
         }
         Notice::LookupRecovered { name } => {
-            if floods.allows(Topic::LookupsRecovered, &name, "", "") {
+            if floods.allows(Topic::LookupsRecovered, &name, Details::default()) {
                 info!(name, "lookup recovered");
             }
         }
@@ -179,8 +193,8 @@ fn write_notice(notice: Notice, floods: &mut Floods) {
         } => {
             let (pool, upstream) = (&*pool, &*upstream);
             match change {
-                DrainChange::Drained => info!(pool, upstream, "upstream drained"),
-                DrainChange::Enabled => info!(pool, upstream, "upstream enabled"),
+                DrainChange::Drained(serving) => info!(pool, upstream, serving, "upstream drained"),
+                DrainChange::Enabled(serving) => info!(pool, upstream, serving, "upstream enabled"),
                 DrainChange::Ended => {
                     info!(
                         pool,
@@ -190,6 +204,10 @@ fn write_notice(notice: Notice, floods: &mut Floods) {
                     );
                 }
             }
+        }
+        Notice::DrainsRestored { pool, upstreams } => {
+            let upstreams = some_of(&upstreams, ", ");
+            info!(pool = &*pool, upstreams, "drains restored");
         }
         Notice::Stopping { delay } => info!(delay = describe_span(delay), "stopping"),
     }

@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
+use crate::pool::Pool;
+
 /// More lines than this in a window, about one pool or about DNS, become a count.
 const LINES: usize = 10;
 pub const WINDOW: Duration = Duration::from_secs(1);
@@ -25,13 +27,50 @@ pub enum Topic {
     LookupsRecovered,
 }
 
+/// How much of a pool is left.
+#[derive(Clone, Default)]
+pub struct Counts {
+    /// `up/all`, whether in service or not.
+    pub healthy: String,
+    /// Up and in service: not drained, and with a weight.
+    pub serving: usize,
+}
+
+impl Counts {
+    pub fn of(pool: &Pool) -> Self {
+        Self {
+            healthy: pool.healthy(),
+            serving: pool.members.iter().filter(|m| m.is_serving()).count(),
+        }
+    }
+}
+
+/// What a summary takes over from a line that is held back.
+#[derive(Clone, Copy, Default)]
+pub struct Details<'a> {
+    pub reason: &'a str,
+    pub counts: Option<&'a Counts>,
+    pub down_for: Option<Duration>,
+}
+
+impl<'a> Details<'a> {
+    pub fn reason(reason: &'a str) -> Self {
+        Self {
+            reason,
+            ..Self::default()
+        }
+    }
+}
+
 /// The lines on one topic in the current window.
 struct Flood {
     began: Instant,
     lines: usize,
     held_back: Vec<String>,
     reason: String,
-    healthy: String,
+    counts: Counts,
+    /// The longest.
+    down_for: Option<Duration>,
 }
 
 impl Flood {
@@ -41,7 +80,8 @@ impl Flood {
             lines,
             held_back: Vec::new(),
             reason: String::new(),
-            healthy: String::new(),
+            counts: Counts::default(),
+            down_for: None,
         }
     }
 }
@@ -57,12 +97,14 @@ impl Floods {
     }
 
     /// Whether a line about `name` may be logged. If not, it goes into the window's summary.
-    pub fn allows(&mut self, topic: Topic, name: &str, reason: &str, healthy: &str) -> bool {
+    pub fn allows(&mut self, topic: Topic, name: &str, details: Details) -> bool {
         let flood = self.floods.entry(topic).or_insert_with(|| Flood::after(0));
         flood.lines += 1;
         if flood.lines > LINES {
             flood.held_back.push(name.to_owned());
-            (flood.reason, flood.healthy) = (reason.to_owned(), healthy.to_owned());
+            flood.reason = details.reason.to_owned();
+            flood.counts = details.counts.cloned().unwrap_or_default();
+            flood.down_for = flood.down_for.max(details.down_for);
         }
         flood.lines <= LINES
     }
@@ -74,9 +116,8 @@ impl Floods {
             if !flood.held_back.is_empty() {
                 self.floods.insert(topic.clone(), Flood::after(LINES));
             }
-            let Flood {
-                reason, healthy, ..
-            } = flood;
+            let (reason, Counts { healthy, serving }) = (flood.reason, flood.counts);
+            let down_for = flood.down_for.map(describe_span);
             let (count, names) = (flood.held_back.len(), some_of(&flood.held_back, ", "));
             match topic {
                 _ if count == 0 => {}
@@ -86,13 +127,16 @@ impl Floods {
                     upstreams = names,
                     reason,
                     healthy,
+                    serving,
                     "upstreams down"
                 ),
                 Topic::Up(pool) => info!(
                     pool = &*pool,
                     count,
                     upstreams = names,
+                    down_for,
                     healthy,
+                    serving,
                     "upstreams up"
                 ),
                 Topic::Standby(pool) => info!(
@@ -100,6 +144,7 @@ impl Floods {
                     count,
                     upstreams = names,
                     healthy,
+                    serving,
                     "upstreams on standby"
                 ),
                 Topic::Readdressed(pool) => {

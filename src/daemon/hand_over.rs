@@ -93,6 +93,7 @@ impl HandOver {
                 listeners: own().map(record).collect(),
                 activated: sockets.activated.len(),
                 state: Some(state),
+                events: Vec::new(),
             },
         };
         let (binary, inputs) = (launch.binary.display().to_string(), inputs.clone());
@@ -199,6 +200,8 @@ impl HandOver {
         let Some(mut committed) = self.committed.take_if(|c| c.successor.takes_connections) else {
             return;
         };
+        // The new process gets the last events too.
+        log.catch_up();
         match committed.successor.finish(totals::read(shared)) {
             Ok(()) => committed.report(0, log),
             Err(reason) => log.upgrade_failed(reason, committed.replies),

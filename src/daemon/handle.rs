@@ -4,6 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use serde::{Deserialize, Serialize};
@@ -16,6 +17,10 @@ use super::status::{Status, Totals};
 use crate::control::{Declined, Phase, Rejection, RequestId};
 use crate::pool::Snapshot;
 use crate::proxy::{self, Filter, Matches, Shared};
+use crate::state::Stored;
+
+/// How long a command waits for `state_dir`.
+const DISK_WAIT: Duration = Duration::from_secs(10);
 
 /// The `changes` of a reload that found the file running already.
 pub const NO_CHANGES: &str = "none";
@@ -78,6 +83,12 @@ pub(super) enum Request {
         drained: bool,
         reply: Reply<Vec<String>>,
     },
+    CheckNow {
+        pool: Option<String>,
+        upstream: String,
+        reply: Reply<Vec<String>>,
+    },
+    Stored(Reply<Stored>),
 }
 
 /// The requests that the controller has yet to answer.
@@ -85,7 +96,8 @@ pub(super) enum Request {
 pub(super) struct Replies {
     pub reloads: Owed<Reloaded>,
     pub upgrades: Owed<Upgraded>,
-    pub drains: Owed<Vec<String>>,
+    /// Those about one upstream.
+    pub upstreams: Owed<Vec<String>>,
 }
 
 pub(super) struct Owed<T>(HashMap<RequestId, Reply<T>>);
@@ -94,7 +106,7 @@ impl Replies {
     pub fn decline(&mut self, request: RequestId, declined: Declined) {
         if let Some(reply) = self.reloads.0.remove(&request) {
             let _ = reply.send(Err(declined));
-        } else if let Some(reply) = self.drains.0.remove(&request) {
+        } else if let Some(reply) = self.upstreams.0.remove(&request) {
             let _ = reply.send(Err(declined));
         }
     }
@@ -174,6 +186,28 @@ impl Handle {
             reply,
         })
         .await
+    }
+
+    /// Has `upstream` checked at once. Returns the pools in which it has checks.
+    pub async fn check_now(
+        &self,
+        pool: Option<String>,
+        upstream: String,
+    ) -> Result<Vec<String>, Declined> {
+        self.ask(|reply| Request::CheckNow {
+            pool,
+            upstream,
+            reply,
+        })
+        .await
+    }
+
+    /// Waits until all that has happened so far is in `state_dir`, or cannot be.
+    pub async fn stored(&self) -> Stored {
+        match tokio::time::timeout(DISK_WAIT, self.ask(Request::Stored)).await {
+            Ok(stored) => stored.unwrap_or_else(|declined| Stored::Failed(declined.0)),
+            Err(_) => Stored::Failed("the disk of `state_dir` does not answer".into()),
+        }
     }
 
     pub async fn connections(&self, filter: Filter) -> Matches {

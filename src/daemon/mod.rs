@@ -6,6 +6,7 @@
 mod activation;
 mod driver;
 mod event_log;
+mod event_loop;
 mod floods;
 mod hand_over;
 pub mod handle;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tracing::{error, info, warn};
 
-use super::floods::{Floods, Topic, describe_span, some_of};
+use super::floods::{Counts, Details, Floods, Topic, describe_span, some_of};
 use crate::config::WhenAllDown;
 use crate::pool::{Health, Member, Moment, Pool, TAKERS_NAMED, Takers};
 
@@ -26,15 +26,15 @@ impl PoolLog<'_> {
         }
         let old_members = before.into_iter().flat_map(|before| &before.members);
         let old: HashMap<_, _> = old_members.map(|m| (m.state.id, m)).collect();
-        let (healthy, mut takers) = (after.healthy(), None);
+        let (counts, mut takers) = (Counts::of(after), None);
         for member in &after.members {
             let old = old.get(&member.state.id).copied();
-            self.write_health(old, member, &healthy, &mut takers);
+            self.write_health(old, member, &counts, &mut takers);
             self.write_addresses(old, member);
             if old.is_some_and(Member::is_ramping)
                 && !member.is_ramping()
                 && member.is_serving()
-                && self.allows(Topic::Ramped, member, "", "")
+                && self.allows(Topic::Ramped, member, Details::default())
             {
                 info!(
                     pool = &*after.name,
@@ -53,22 +53,16 @@ impl PoolLog<'_> {
         }
     }
 
-    fn allows(
-        &mut self,
-        topic: fn(Arc<str>) -> Topic,
-        member: &Member,
-        reason: &str,
-        healthy: &str,
-    ) -> bool {
+    fn allows(&mut self, topic: fn(Arc<str>) -> Topic, member: &Member, details: Details) -> bool {
         let topic = topic(self.after.name.clone());
-        self.floods.allows(topic, &member.name, reason, healthy)
+        self.floods.allows(topic, &member.name, details)
     }
 
     fn write_health(
         &mut self,
         old: Option<&Member>,
         member: &Member,
-        healthy: &str,
+        counts: &Counts,
         takers: &mut Option<Takers>,
     ) {
         let (before, after) = (self.before, self.after);
@@ -78,22 +72,35 @@ impl PoolLog<'_> {
             (Some(_), None) => after.check_timeout.is_some() || member.health.is_down(),
             (None, None) => member.health != Health::Up && member.since >= self.since,
         };
+        let since = old.filter(|old| old.health.is_down()).map(|old| old.since);
+        let details = Details {
+            reason: "",
+            counts: Some(counts),
+            down_for: since.map(|since| member.since.since(since)),
+        };
+        let Counts { healthy, serving } = counts;
         match &member.health {
             Health::Down(reason)
-                if is_news && self.allows(Topic::Down, member, reason, healthy) =>
+                if is_news && self.allows(Topic::Down, member, Details { reason, ..details }) =>
             {
                 let takers =
                     takers.get_or_insert_with(|| after.takers_since(before.unwrap_or(after)));
                 let (reason, moved) = (&**reason, describe_takers(takers, member, after));
-                warn!(pool, upstream, reason, healthy, moved, "upstream down");
+                warn!(
+                    pool,
+                    upstream, reason, healthy, serving, moved, "upstream down"
+                );
             }
-            Health::Up if is_news && self.allows(Topic::Up, member, "", healthy) => {
-                let since = old.filter(|old| old.health.is_down()).map(|old| old.since);
-                let down_for = since.map(|since| describe_span(member.since.since(since)));
-                info!(pool, upstream, down_for, healthy, "upstream up");
+            Health::Up if is_news && self.allows(Topic::Up, member, details) => {
+                let down_for = details.down_for.map(describe_span);
+                info!(pool, upstream, down_for, healthy, serving, "upstream up");
             }
-            Health::Standby if is_news && self.allows(Topic::Standby, member, "", healthy) => {
-                info!(pool, upstream, healthy, "upstream on standby");
+            Health::Standby if is_news && self.allows(Topic::Standby, member, details) => {
+                let down_for = details.down_for.map(describe_span);
+                info!(
+                    pool,
+                    upstream, down_for, healthy, serving, "upstream on standby"
+                );
             }
             _ => {}
         }
@@ -105,7 +112,7 @@ impl PoolLog<'_> {
         if old.is_some_and(|old| !old.endpoints().eq(member.endpoints()))
             && member.host.is_some()
             && !member.addresses.is_empty()
-            && self.allows(Topic::Readdressed, member, "", "")
+            && self.allows(Topic::Readdressed, member, Details::default())
         {
             let addresses = some_of(&Vec::from_iter(member.endpoints()), ", ");
             info!(pool, upstream, addresses, "address changed");
@@ -121,7 +128,8 @@ impl PoolLog<'_> {
             let address = || now.endpoint().to_string();
             match &now.health {
                 Health::Down(reason)
-                    if !was_down && self.allows(Topic::AddressDown, member, reason, "") =>
+                    if !was_down
+                        && self.allows(Topic::AddressDown, member, Details::reason(reason)) =>
                 {
                     warn!(
                         pool,
@@ -132,7 +140,9 @@ impl PoolLog<'_> {
                     );
                 }
                 Health::Up
-                    if was_down && was_up && self.allows(Topic::AddressUp, member, "", "") =>
+                    if was_down
+                        && was_up
+                        && self.allows(Topic::AddressUp, member, Details::default()) =>
                 {
                     info!(pool, upstream, address = address(), "address up");
                 }

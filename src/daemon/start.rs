@@ -11,8 +11,9 @@ use tokio::time::Instant;
 use tokio_util::task::TaskTracker;
 use tracing::{debug, error, info, warn};
 
-use super::driver::{Driver, Pace, Sources};
+use super::driver::{Driver, Pace};
 use super::event_log::EventLog;
+use super::event_loop::Sources;
 use super::hand_over::HandOver;
 use super::handle::{Handle, Request};
 use super::inputs::{Input, Inputs};
@@ -31,6 +32,7 @@ use crate::logging;
 use crate::net::files::{self, Budget};
 use crate::net::{clock, outbound, raw};
 use crate::proxy::{self, Command};
+use crate::state::Store;
 use crate::upgrade::{Inheritance, Predecessor};
 use crate::watch::{self, Watcher};
 
@@ -156,12 +158,21 @@ fn assemble(
         started_at: clock::unix_seconds(),
         is_successor,
     };
-    let controller = Controller::new(process, prepared.load, state, clock::now())
+    let inputs = Inputs(inputs);
+    let path = socket_path::absolute_unresolved(&options.config);
+    let store = Store::start(&path, is_successor, inputs.panic_guard("state store"));
+    let store = store.map_err(cannot_start)?;
+    // What an old process hands over is newer than what it has saved.
+    let folder = (prepared.load.config.state_dir.as_ref()).filter(|_| state.is_none());
+    let saved = folder.and_then(|folder| store.read(folder, &prepared.load.listeners));
+    let mut controller = Controller::new(process, prepared.load, state, clock::now())
         .map_err(|unusable| Error::Config(prepare::refuse(&content, &options.config, unusable)))?;
+    if let Some(saved) = &saved {
+        controller.restore(saved);
+    }
     let mut probes = Probes::default();
     probes.add_checkers(controller.load_id(), prepared.checkers);
 
-    let inputs = Inputs(inputs);
     let guard = inputs.panic_guard("file watch");
     let on_save = move |content| {
         let guard = &guard;
@@ -177,6 +188,7 @@ fn assemble(
             replies_owed: TaskTracker::new(),
             http_access: Arc::new(prepared.http_access.into()),
         },
+        store,
         options,
         controller,
         shared,
@@ -254,6 +266,7 @@ async fn finish(mut driver: Driver, in_order: bool, requests: mpsc::UnboundedRec
     }
     drop((driver.hand_over, driver.replies));
     driver.log.finish();
+    driver.store.finish();
     let replies_owed = driver.handle.replies_owed;
     replies_owed.close();
     let _ = tokio::time::timeout(LAST_REPLIES, replies_owed.wait()).await;

@@ -28,7 +28,7 @@ pub fn backdated(time: SystemTime, write: impl FnOnce()) {
     BACKDATED.set(None);
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Event {
     pub time: SystemTime,
     pub level: Level,
@@ -64,6 +64,15 @@ impl Event {
 
     pub(super) fn add(&mut self, name: &'static str, value: impl Into<Value>) {
         self.fields.push((name.into(), value.into()));
+    }
+
+    pub(super) fn get(&self, name: &str) -> Option<&Value> {
+        let field = self.fields.iter().find(|(other, _)| other == name);
+        field.map(|(_, value)| value)
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.get(name)?.as_str()
     }
 
     /// Each field's name and its value as text that is safe to print.

@@ -4,8 +4,9 @@ mod escape;
 mod event;
 mod filter;
 mod format;
+mod history;
 mod queue;
-mod recent;
+mod retention;
 
 use std::sync::OnceLock;
 use std::time::Duration;
@@ -18,12 +19,13 @@ pub use crate::wire::text::printable;
 pub use escape::printable_json;
 pub use event::{Event, backdated};
 pub use format::{print_to_stderr, stderr_is_journal, takes_colour};
+pub use history::history;
+pub use retention::Kind;
 
 use crate::config::{Log, LogFormat};
 use filter::Filter;
 use format::Destination;
 use queue::Queue;
-use recent::Recent;
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -33,7 +35,6 @@ struct Logger {
     destination: Destination,
     settings: ArcSwap<Settings>,
     queue: Queue,
-    recent: Recent,
 }
 
 struct Settings {
@@ -57,7 +58,6 @@ pub fn init(log: &Log) {
         destination: Destination::of_stderr(),
         settings: ArcSwap::from_pointee(Settings::new(log)),
         queue: Queue::default(),
-        recent: Recent::default(),
     });
     if tracing::subscriber::set_global_default(logger).is_err() {
         return apply(log);
@@ -89,13 +89,6 @@ pub fn flush() {
     }
 }
 
-/// The latest changes of state, oldest first, whatever the log's level.
-pub fn recent_events() -> Vec<Event> {
-    LOGGER
-        .get()
-        .map_or_else(Vec::new, |logger| logger.recent.list())
-}
-
 impl Logger {
     fn write(&self, event: &Event) {
         let line = format::line(event, self.settings.load().format, self.destination);
@@ -124,11 +117,11 @@ impl tracing::Subscriber for &'static Logger {
 
     fn event(&self, raw: &tracing::Event<'_>) {
         let event = Event::capture(raw);
+        if may_be_news(raw.metadata()) {
+            history().add(&event);
+        }
         if self.prints(raw.metadata()) {
             self.write(&event);
-        }
-        if may_be_news(raw.metadata()) {
-            self.recent.offer(event);
         }
     }
 

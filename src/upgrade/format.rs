@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::totals::Totals;
 use crate::control::State;
+use crate::logging::Event;
 use crate::pool::Moment;
 use crate::proxy::{FirstByteRecord, FlowState, SocketFailure, Timeouts};
 
@@ -44,9 +45,15 @@ pub enum Message {
         /// What the old process knows by now.
         #[serde(default)]
         state: Option<State>,
+        /// Those since the offer.
+        #[serde(default)]
+        events: Vec<Arc<Event>>,
     },
     Done {
         totals: Totals,
+        /// Those since the commit.
+        #[serde(default)]
+        events: Vec<Arc<Event>>,
     },
 }
 
@@ -63,6 +70,8 @@ pub struct Offer {
     pub listeners: Vec<ListenerRecord>,
     pub activated: usize,
     pub state: Option<State>,
+    #[serde(default)]
+    pub events: Vec<Arc<Event>>,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -75,6 +75,7 @@ impl Launch {
         };
         let greeted = converse();
         self.offer.state.take_if(|_| !successor.takes_connections);
+        self.offer.events = successor.new_events();
         let descriptors: Vec<_> = self.sockets.iter().map(AsFd::as_fd).collect();
         let offered = greeted.and_then(|()| {
             successor

@@ -1,4 +1,4 @@
-//! The I/O of handing the listeners and every connection to a new process. `docs/upgrade.md` has
+//! The I/O of handing the listeners and every connection to a new process. `docs/formats.md` has
 //! the steps and the format.
 
 mod channel;

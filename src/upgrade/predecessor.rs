@@ -10,6 +10,7 @@ use super::connections::{self, Arrival};
 use super::format::{FORMATS, HANDOVER_VARIABLE, Message, Offer};
 use super::totals::Totals;
 use crate::control::State;
+use crate::logging::history;
 
 pub struct Predecessor(Channel);
 
@@ -45,7 +46,7 @@ impl Predecessor {
             formats: FORMATS.into(),
         })?;
         let frame = channel.receive()?;
-        let (Message::Offer(offer), descriptors) = (frame.message, frame.descriptors) else {
+        let (Message::Offer(mut offer), descriptors) = (frame.message, frame.descriptors) else {
             return Err(out_of_turn());
         };
         if offer
@@ -54,6 +55,7 @@ impl Predecessor {
         {
             return Err(invalid("the old process chose an unknown handover format"));
         }
+        history().merge(std::mem::take(&mut offer.events));
         Ok(Some((Self(channel), Inheritance { offer, descriptors })))
     }
 
@@ -79,7 +81,12 @@ impl Predecessor {
             let frame = self.0.receive()?;
             match frame.message {
                 Message::Sync => self.0.say(&Message::Received)?,
-                Message::Commit { totals, state } => {
+                Message::Commit {
+                    totals,
+                    state,
+                    events,
+                } => {
+                    history().merge(events);
                     return Ok(Commit {
                         arrivals,
                         totals,
@@ -97,7 +104,8 @@ impl Predecessor {
             let Ok(frame) = self.0.receive() else {
                 break None;
             };
-            if let Message::Done { totals } = frame.message {
+            if let Message::Done { totals, events } = frame.message {
+                history().merge(events);
                 break Some(totals);
             }
             if let Ok(arrivals) = connections::unpack(frame) {

@@ -1,7 +1,9 @@
 //! The new process, as the old one sees it.
 
+use std::cell::Cell;
 use std::io;
 use std::net::Shutdown;
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::channel::{Channel, out_of_turn};
@@ -10,6 +12,7 @@ use super::format::Message;
 use super::spawned::Spawned;
 use super::totals::{self, Totals};
 use crate::control::State;
+use crate::logging::{Event, history};
 use crate::net::outbound::describe;
 use crate::proxy::{DetachedConnection, Shared};
 
@@ -24,6 +27,8 @@ pub struct Successor {
     pub takes_connections: bool,
     process: Spawned,
     released: bool,
+    /// How far into the history it has been told.
+    events_sent: Cell<u64>,
 }
 
 impl Successor {
@@ -35,7 +40,24 @@ impl Successor {
             takes_connections: false,
             process,
             released: false,
+            events_sent: Cell::new(0),
         }
+    }
+
+    /// The events that it has not been sent yet, which the caller sends.
+    pub(super) fn new_events(&self) -> Vec<Arc<Event>> {
+        let (events, cursor) = history().after(self.events_sent.get());
+        self.events_sent.set(cursor);
+        events
+    }
+
+    fn commit(&self, totals: Totals, state: Option<State>) -> io::Result<()> {
+        let events = self.new_events();
+        self.channel.say(&Message::Commit {
+            totals,
+            state,
+            events,
+        })
     }
 
     /// Sends the connections, and commits once it holds them all.
@@ -47,16 +69,14 @@ impl Successor {
     ) -> io::Result<()> {
         self.channel.set_timeout(Some(TRANSFER_TIMEOUT))?;
         if !self.takes_connections {
-            let (totals, state) = (Totals::new(), None);
-            return self.channel.say(&Message::Commit { totals, state });
+            return self.commit(Totals::new(), None);
         }
         connections::send(&self.channel, connections, &shared.snapshot.load())?;
         self.channel.say(&Message::Sync)?;
         let Message::Received = self.hear()? else {
             return Err(out_of_turn());
         };
-        let (totals, state) = (totals::read(shared), Some(state));
-        self.channel.say(&Message::Commit { totals, state })
+        self.commit(totals::read(shared), Some(state))
     }
 
     /// Sends connections that were not ready at the commit.
@@ -74,7 +94,8 @@ impl Successor {
     /// Sends the last totals. It closes the channel once it has counted them, and is then free
     /// for the next upgrade.
     pub fn finish(&mut self, totals: Totals) -> Result<(), String> {
-        let done = self.channel.say(&Message::Done { totals });
+        let events = self.new_events();
+        let done = self.channel.say(&Message::Done { totals, events });
         match done.and_then(|()| self.hear()) {
             Err(end) if end.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
             _ => Err(match self.process.wait_briefly() {

@@ -14,17 +14,6 @@ use crate::admin::protocol::Request;
 use crate::logging::printable_json;
 use crate::proxy::{Clients, Filter, Stage};
 
-pub const EXAMPLES: &str = "Examples:
-  ringlb connections --client 203.0.113.7     where is this client?
-  ringlb connections --upstream b --by client who is making b hot?";
-
-pub const CLOSE_EXAMPLES: &str = "`connections` with the same filters shows what would be closed.
-
-Examples:
-  ringlb close --id 4711
-  ringlb close --client 203.0.113.0/24
-  ringlb close --pool db --idle 1h";
-
 #[derive(clap::Args)]
 pub struct Listing {
     #[command(flatten)]

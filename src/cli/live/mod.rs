@@ -3,12 +3,14 @@
 mod connections;
 mod drain;
 mod duration;
+mod events;
 mod keyboard;
 mod overview;
 mod status;
 pub(super) mod text;
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use super::{Failure, Global, warn};
 use crate::admin::client::{self, Client};
@@ -21,11 +23,11 @@ pub enum Command {
     /// Show what is wrong, and the running balancer's listeners, pools and upstreams
     Status(status::Options),
     /// List open connections, or find who is busiest
-    #[command(after_help = connections::EXAMPLES)]
     Connections(connections::Listing),
     /// Reset the connections that match every filter given
-    #[command(after_help = connections::CLOSE_EXAMPLES)]
     Close(connections::Filters),
+    /// Show what has happened: failures, recoveries, reloads and drains
+    Events(events::Options),
     /// Reload the config file now, and exit with the outcome
     Reload,
     /// Stop new connections to an upstream
@@ -35,9 +37,18 @@ pub enum Command {
         /// Return only when its last connection has ended
         #[arg(long)]
         wait: bool,
+        /// Wait this long, such as 30s, and then reset the connections that are left
+        #[arg(long, value_name = "DURATION", value_parser = duration::parse)]
+        close_after: Option<Duration>,
     },
     /// Resume new connections to a drained upstream
-    Enable(Target),
+    Enable {
+        #[command(flatten)]
+        target: Target,
+        /// Return only when it has passed a new check, and takes clients
+        #[arg(long)]
+        wait: bool,
+    },
     /// Replace the running process with the binary on disk, connections included
     Upgrade,
 }
@@ -75,8 +86,13 @@ impl Command {
             Self::Connections(listing) => connections::list(&client, listing),
             Self::Close(filters) => connections::close(&client, filters),
             Self::Reload => reload(&client),
-            Self::Drain { target, wait } => drain::drain(&client, target.into(), wait),
-            Self::Enable(target) => drain::enable(&client, target.into()),
+            Self::Events(options) => events::run(&client, options),
+            Self::Drain {
+                target,
+                wait,
+                close_after,
+            } => drain::drain(&client, target.into(), wait, close_after),
+            Self::Enable { target, wait } => drain::enable(&client, target.into(), wait),
             Self::Upgrade => upgrade(&client),
         }
     }

@@ -177,7 +177,7 @@ impl File {
     }
 
     pub fn text(&self) -> String {
-        let mut text = String::new();
+        let mut text = String::from("state_dir = 'state'\n");
         for (index, listener) in self.listeners.iter().enumerate() {
             let Some(listener) = listener else { continue };
             let (address, pool) = (listener_address(index), &self.pools[listener.pool].name);

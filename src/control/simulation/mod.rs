@@ -5,6 +5,7 @@
 
 mod client_rules;
 mod clients;
+mod crash;
 mod file;
 mod health_rules;
 mod operator;

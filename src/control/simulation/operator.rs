@@ -67,6 +67,7 @@ fn take(run: &mut Run, step: Step, saved: &mut Vec<File>) -> Checked {
             reload(run, saved.last().cloned(), None)?;
         }
         Step::BadFile => reload(run, None, None)?,
+        Step::Crash => super::crash::crash_and_restart(run)?,
         Step::Drain(index, drained) => drain(run, index, drained)?,
         Step::Upgrade(_) | Step::UpgradeWith(..) if run.successor.is_some() => {}
         Step::Upgrade(delay) => {

@@ -16,7 +16,7 @@ use super::world::{self, Condition, NAMES, World};
 use crate::config::{self, Config, Endpoint, Query};
 use crate::control::{
     self, Controller, Effect, Event, Load, LookupFailure, LookupId, Probe, ProbeId, Resolution,
-    State, Verdict,
+    SavedState, State, Verdict,
 };
 use crate::pool::{LoadId, Moment, Snapshot};
 
@@ -43,6 +43,8 @@ pub struct Process {
     pub histories: Histories,
     pub last_good: [LastGood; NAMES.len()],
     pub answers_taken: usize,
+    /// What it has written to `state_dir`.
+    pub saved: Option<SavedState>,
     pub probes: HashMap<ProbeId, Probe>,
     pub lookups: HashMap<LookupId, Query>,
     configs: BTreeMap<LoadId, Arc<Config>>,
@@ -94,6 +96,7 @@ impl Process {
             histories: Histories::default(),
             last_good: Default::default(),
             answers_taken: 0,
+            saved: None,
             probes: HashMap::new(),
             lookups: HashMap::new(),
             results: BTreeMap::new(),
@@ -170,7 +173,7 @@ impl Process {
         self.answers_taken += 1;
     }
 
-    /// Carries out an effect that concerns only probes and look-ups, or gives it back.
+    /// Carries out an effect that concerns only probes, look-ups or saving, or gives it back.
     pub fn carry_out(
         &mut self,
         effect: Effect,
@@ -185,6 +188,7 @@ impl Process {
                 self.lookups.insert(lookup.id, lookup.query);
             }
             Effect::CancelLookup(id) => _ = self.lookups.remove(&id),
+            Effect::Save(Some(save)) => self.saved = Some(save.state),
             other => return Ok(Some(other)),
         }
         Ok(None)

@@ -26,6 +26,8 @@ pub enum Rule {
     Reloading = 8,
     /// A pool that follows the primary never feeds two servers at once.
     OnePrimary = 9,
+    /// After a crash, the same upstreams are drained, and `failback = false` stays where it was.
+    Restart = 10,
 }
 
 #[derive(Debug)]

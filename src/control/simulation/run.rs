@@ -70,6 +70,21 @@ impl Run {
         Ok(run)
     }
 
+    /// All is lost, but for what was saved. The first poll is left to the caller.
+    pub fn restart(&mut self, file: File) {
+        let saved = self.process.saved.take();
+        (self.clients, self.successor, self.loading_since) = (Clients::default(), None, None);
+        self.unanswered.clear();
+        self.process = Process::start(&file, None, self.around.now);
+        self.files = vec![file];
+        self.dns_settled_at = self
+            .dns_settled_at
+            .max(self.around.now.plus_millis(LONGEST_WARM_UP));
+        if let Some(saved) = &saved {
+            self.process.controller.restore(saved);
+        }
+    }
+
     /// The latest that was accepted.
     pub fn file(&self) -> &File {
         &self.files[self.files.len() - 1]
@@ -188,9 +203,7 @@ impl Run {
             Effect::Rejected(_, request)
             | Effect::UpgradeRefused(_, request)
             | Effect::UpgradeFailed(_, request) => self.answered(request)?,
-            Effect::DrainSet(_, request) | Effect::Decline(_, request) => {
-                self.answered([request])?
-            }
+            Effect::Done(_, request) | Effect::Decline(_, request) => self.answered([request])?,
             Effect::StartSuccessor(state) => return self.start_successor(&state),
             Effect::HandOver(state, request) => {
                 self.answered(request)?;

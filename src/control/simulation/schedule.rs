@@ -35,6 +35,8 @@ pub enum Step {
     Upgrade(u64),
     /// The file is edited, and only the new process reads it.
     UpgradeWith(Edit, u16),
+    /// The process is killed, and started again on the file as it is.
+    Crash,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -70,7 +72,8 @@ fn step(rng: &mut Rng) -> Step {
         false => rng.usize(..BACKENDS),
     };
     match rng.u32(..100) {
-        0..20 => Step::Wait(one_of(rng, [5, 30, 150, 450, 1100, 1100, 3500])),
+        0 => Step::Crash,
+        1..20 => Step::Wait(one_of(rng, [5, 30, 150, 450, 1100, 1100, 3500])),
         20..28 => Step::Connect(visitor),
         28..38 => Step::ConnectMany(visitor, rng.u8(2..7)),
         38..40 => Step::ShortConnections,

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::TcpStream;
 
-use super::{NO_CHECKS, words_of};
+use super::{NO_CHECKS, QUICK_CHECKS, words_of};
 use crate::support::*;
 
 fn reached(lb: &Balancer) -> Vec<String> {
@@ -105,4 +105,92 @@ fn an_unknown_upstream_or_pool_is_named_and_stays_text() {
     );
     assert!(!lb.run(["drain", "\x1b[2J"]).failure(1).contains('\x1b'));
     assert_eq!(lb.upstream("alpha")["drained"], false);
+}
+
+#[test]
+fn an_address_in_place_of_a_name_is_answered_with_the_name() {
+    let (a, b) = (Backend::named("a"), Backend::named("b"));
+    let lb = Balancer::start(&one_pool(NO_CHECKS, &[&a, &b]));
+    let said = |name: &str| lb.run(["drain", name]).failure(1);
+    assert!(said(&b.to_string()).ends_with("that is the address of `b`\n"));
+    assert!(said("127.0.0.1").ends_with("that is the address of `a`, `b`\n"));
+}
+
+#[test]
+fn close_after_waits_and_then_resets_only_that_upstream_s_connections() {
+    let (a, b) = (Backend::named("a"), Backend::named("b"));
+    let lb = Balancer::start(&one_pool(NO_CHECKS, &[&a, &b]));
+    let [stays, other] = ["a", "b"].map(|name| open_to(name, &lb));
+    let began = std::time::Instant::now();
+    let said = lb.run(["drain", "a", "--close-after", "300ms"]).success();
+    assert!(began.elapsed() >= ms(300));
+    assert!(
+        said.ends_with("\nclosed 1 connection\n0 connections left\n"),
+        "{said}"
+    );
+    stays.expect_reset();
+    other.ping();
+
+    let wait = Program::start(lb.command(["drain", "b", "--close-after", "1h"]));
+    eventually("it waits", || wait.output().contains("1 connection left"));
+    crate::upgrade::upgrade(&lb);
+    other.ping();
+    drop(other);
+    eventually("it ends early", || !program::is_alive(wait.pid()));
+    assert!(
+        wait.output()
+            .ends_with("1 connection left\n0 connections left\n")
+    );
+}
+
+#[test]
+fn drain_and_enable_say_when_clients_are_left_without_an_upstream() {
+    let (a, b) = (Backend::named("a"), Backend::refusing("b"));
+    let lb = Balancer::start(&one_pool(QUICK_CHECKS, &[&a, &b]));
+    let warnings = |args: [&str; 2]| lb.run(args).failure(0);
+    assert!(!warnings(["drain", "b"]).contains("left in service"));
+    assert!(warnings(["enable", "b"]).contains("it is down (connection refused)"));
+    assert!(warnings(["drain", "a"]).contains("no healthy upstream of web is left in service"));
+    lb.wait_log_with("upstream drained", &[("upstream", "a"), ("serving", "0")]);
+
+    let wait = Program::start(lb.command(["enable", "b", "--wait"]));
+    eventually("it waits", || wait.output().contains("it is down"));
+    assert!(program::is_alive(wait.pid()));
+    b.start();
+    eventually("it ends", || !program::is_alive(wait.pid()));
+    assert!(wait.output().ends_with("\nb is up\n"));
+    lb.wait_log_with("upstream up", &[("healthy", "2/2"), ("serving", "1")]);
+    assert_eq!(warnings(["enable", "a"]), "");
+}
+
+#[test]
+fn enable_wait_trusts_no_verdict_from_before_a_restart_of_the_server() {
+    let [a, b, idle] = ["a", "b", "idle"].map(Backend::named);
+    let settings = "health = { interval = '300d', timeout = '10s', fall = 9 }";
+    let upstreams = [(&a, ""), (&b, ""), (&idle, "weight = 0")];
+    let lb = Balancer::start(&crate::balancer::pool_of(settings, &upstreams));
+    assert!(
+        lb.run(["enable", "a", "--wait"])
+            .success()
+            .ends_with("a is up\n")
+    );
+    assert!(
+        lb.run(["enable", "idle", "--wait"])
+            .failure(1)
+            .contains("its weight is 0")
+    );
+
+    b.stop();
+    let wait = lb.command(["enable", "b", "--wait"]);
+    let waiting = std::thread::spawn(|| wait.run());
+    eventually("a check fails", || lb.upstream("b")["checks_failed"] == 1);
+    assert_eq!(lb.upstream("b")["health"], "up");
+    lb.run(["drain", "b"]).success();
+    assert!(
+        waiting
+            .join()
+            .unwrap()
+            .failure(1)
+            .contains("b was drained again")
+    );
 }

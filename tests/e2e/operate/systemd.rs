@@ -188,6 +188,8 @@ fn the_packaged_config_is_valid_and_matches_the_socket_unit() {
         .success();
     let read = |file| fs::read_to_string(shipped(file)).unwrap();
     let config: toml::Table = read("packaging/lb.toml").parse().unwrap();
+    assert_eq!(config["state_dir"].as_str(), Some("/var/lib/ringlb"));
+    assert!(read("systemd/ringlb.service").contains("\nStateDirectory=ringlb\n"));
     let listener = config["listener"][0]["address"].as_str().unwrap();
     assert!(read("systemd/ringlb.socket").contains(&format!("\nListenStream={listener}\n")));
     assert!(

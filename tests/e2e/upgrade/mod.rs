@@ -61,7 +61,7 @@ fn install_ringlb(dir: &Path) {
 }
 
 /// Another process writes it, or a child forked by another test could keep it busy.
-fn install_script(path: &Path, script: &str) {
+pub fn install_script(path: &Path, script: &str) {
     let write = r#"rm -f "$0" && cat > "$0" && chmod +x "$0""#;
     let writer = tool("sh", ["-c", write]).arg(path);
     writer
