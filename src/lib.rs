@@ -13,6 +13,8 @@ pub mod config;
 #[doc(hidden)]
 pub mod health;
 #[doc(hidden)]
+pub mod import;
+#[doc(hidden)]
 pub mod wire;
 
 mod admin;

@@ -1,6 +1,7 @@
 //! The commands.
 
 mod examples;
+mod import;
 mod live;
 mod placement;
 mod run;
@@ -71,6 +72,8 @@ enum Command {
     Live(live::Command),
     #[command(flatten)]
     Setup(setup::Command),
+    /// Print an lb.toml for an HAProxy or nginx config
+    Import(import::Arguments),
 }
 
 /// Why a command did not succeed.
@@ -114,6 +117,7 @@ pub fn main() -> ExitCode {
         Command::Placement(command) => command.run(&global),
         Command::Live(command) => command.run(&global),
         Command::Setup(command) => command.run(&global),
+        Command::Import(arguments) => arguments.run(),
     };
     let (text, code) = match outcome {
         Ok(()) => return ExitCode::SUCCESS,

@@ -57,6 +57,7 @@ pub use admin::*;
 pub use changes::changes;
 pub use diagnostic::Diagnostic;
 pub use dns::*;
+pub(crate) use encoding::characters;
 pub use endpoint::*;
 pub use health::*;
 pub use limits::*;

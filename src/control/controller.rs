@@ -324,7 +324,9 @@ impl Controller {
         let save = folder.map(|folder| Save {
             folder: folder.clone(),
             state: SavedState {
-                listeners: listeners.map(|f| f.state.address.clone()).collect(),
+                listeners: listeners
+                    .map(|f| f.state.address.get().to_string())
+                    .collect(),
                 pools: self.pools.iter().map(PoolControl::to_save).collect(),
             },
         });

@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 
 pub use chain::entries_on_the_way;
 use events::{Events, Hint};
-pub use file::read;
+pub use file::{read, read_bounded};
 
 use crate::config::Diagnostic;
 

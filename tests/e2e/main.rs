@@ -9,6 +9,7 @@ mod checks;
 mod config;
 mod databases;
 mod endurance;
+mod import;
 mod network;
 mod operate;
 mod placement;
