@@ -37,11 +37,8 @@ pub fn memory(pid: u32, name: &str) -> Result<f64> {
     bytes(&field(&format!("/proc/{pid}/status"), name)?)
 }
 
-pub fn kernel_memory() -> Result<f64> {
-    bytes(&field("/proc/meminfo", "Slab")?)
-}
-
-fn bytes(size: &str) -> Result<f64> {
+/// Reads a size as `/proc` writes it.
+pub fn bytes(size: &str) -> Result<f64> {
     Ok(size.trim_end_matches(" kB").parse::<f64>()? * 1024.0)
 }
 

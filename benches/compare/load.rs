@@ -15,7 +15,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::Job;
 use crate::common::backend::{Backend, CHUNK, Poller, Service};
-use crate::common::process::{CpuMeter, kernel_memory, memory, spawn};
+use crate::common::process::{CpuMeter, bytes, field, memory, spawn};
 use crate::common::{Result, hello, sandbox};
 use crate::configs::Route;
 
@@ -343,4 +343,8 @@ impl Clients {
             false => self.dial(poller),
         }
     }
+}
+
+fn kernel_memory() -> Result<f64> {
+    bytes(&field("/proc/meminfo", "Slab")?)
 }

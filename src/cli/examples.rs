@@ -63,6 +63,9 @@ const BY_COMMAND: &[Example] = &[
     ("ringlb check", "is the config file valid?"),
     ("ringlb check new.toml --probe", "would this file's upstreams be up?"),
 
+    ("ringlb import /etc/haproxy/haproxy.cfg > lb.toml", "notes go to stderr"),
+    ("ringlb import /etc/nginx/nginx.conf > lb.toml", "its `stream` servers"),
+
     ("ringlb completions bash > /etc/bash_completion.d/ringlb", "for all users"),
 
     ("ringlb man | man -l -", "read it"),

@@ -179,7 +179,9 @@ fn list_items<'a>(config: &'a Config, listener: &Listener) -> Vec<(String, &'a s
     let routes = listener.routes.iter().map(|route| {
         (
             format!("route {route}"),
-            config.pools[route.pool].name.as_str(),
+            route
+                .pool
+                .map_or("rejection", |pool| &config.pools[pool].name),
         )
     });
     let networks = listener

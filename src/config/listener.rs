@@ -73,7 +73,10 @@ impl Listener {
 
     /// The index in `Config::pools` of each pool that it sends clients to. They may repeat.
     pub fn pools(&self) -> impl Iterator<Item = usize> {
-        self.routes.iter().map(|route| route.pool).chain(self.pool)
+        self.routes
+            .iter()
+            .filter_map(|route| route.pool)
+            .chain(self.pool)
     }
 
     /// The lists for which "what changed" names each network that was added or removed.

@@ -29,7 +29,9 @@ section! {
         /// matches no protocol, and goes to the listener's pool.
         protocol: Vec<Option<Protocol>>, read(|value| matchers(value, None, Option::read));
         /// The pool for the clients that match.
-        pool: usize, required(), kind(Kind::Text), read(pool_index);
+        pool: Option<usize>, kind(Kind::Text), read(|value| value.optional(pool_index));
+        /// In place of a pool: close the clients that match.
+        reject: bool = "false";
     }
 }
 
@@ -49,8 +51,8 @@ pub struct Route {
     pub alpn: Option<String>,
     /// Never set beside a name or `alpn`, which imply TLS.
     pub protocol: Option<Protocol>,
-    /// An index into `Config::pools`.
-    pub pool: usize,
+    /// An index into `Config::pools`. `None` rejects the client.
+    pub pool: Option<usize>,
 }
 
 impl Route {
@@ -155,7 +157,17 @@ fn combinations(table: &Table) -> Result<Vec<Route>> {
         from,
         mut protocol,
         pool,
+        reject,
     } = RouteTable::from_table(table)?;
+    if pool.is_none() && !reject {
+        let fault = table.fault("this route has no `pool`");
+        return Err(fault.help("name one for its clients, or close them with `reject = true`"));
+    } else if pool.is_some() && reject {
+        let fault = table
+            .get("reject")
+            .fault("a route that rejects has no `pool`");
+        return Err(fault.help("remove one of the two"));
+    }
     if reads_hello {
         if protocol
             .iter()

@@ -151,7 +151,7 @@ fn write_notice(notice: Notice, floods: &mut Floods) {
                 (Counts::of(&pool), pool.fingerprint());
             info!(
                 pool = &*pool.name,
-                healthy, serving, fingerprint, "pool ready"
+                healthy, fingerprint, serving, "pool ready"
             );
         }
         Notice::LeftDown {

@@ -88,7 +88,7 @@ impl PoolLog<'_> {
                 let (reason, moved) = (&**reason, describe_takers(takers, member, after));
                 warn!(
                     pool,
-                    upstream, reason, healthy, serving, moved, "upstream down"
+                    upstream, reason, healthy, moved, serving, "upstream down"
                 );
             }
             Health::Up if is_news && self.allows(Topic::Up, member, details) => {

@@ -20,6 +20,9 @@ pub struct RouteKey<'a> {
     pub protocol: Option<Protocol>,
 }
 
+/// What a route does with its clients. `None` rejects them.
+type Target = Option<PoolId>;
+
 /// Where one file sends one listener's clients.
 pub struct Routing {
     pub load: LoadId,
@@ -43,7 +46,7 @@ pub struct Routing {
 struct Group {
     by_bytes: Option<Box<ByBytes>>,
     /// That of the route with nothing but the `from`.
-    rest: Option<PoolId>,
+    rest: Option<Target>,
 }
 
 #[derive(Default)]
@@ -51,14 +54,14 @@ struct ByBytes {
     exact: HashMap<String, ByAlpn>,
     below: HashMap<String, ByAlpn>,
     any_name: ByAlpn,
-    protocols: Vec<(Protocol, PoolId)>,
+    protocols: Vec<(Protocol, Target)>,
 }
 
 /// The routes that share a name.
 #[derive(Default)]
 struct ByAlpn {
-    named: HashMap<Vec<u8>, PoolId>,
-    other: Option<PoolId>,
+    named: HashMap<Vec<u8>, Target>,
+    other: Option<Target>,
 }
 
 impl Routing {
@@ -77,12 +80,12 @@ impl Routing {
             anywhere: Group::default(),
         };
         for route in &listener.routes {
-            routing.add(route, pools[route.pool]);
+            routing.add(route, route.pool.map(|index| pools[index]));
         }
         routing
     }
 
-    fn add(&mut self, route: &config::Route, pool: PoolId) {
+    fn add(&mut self, route: &config::Route, pool: Target) {
         self.prefixes
             .extend(route.from.map(|from| from.prefix_len()));
         let group = match route.from {
@@ -91,7 +94,7 @@ impl Routing {
         };
         if route.protocol.is_none() && !route.reads_hello() {
             group.rest = Some(pool);
-            self.pools_by_address.insert(pool);
+            self.pools_by_address.extend(pool);
             return;
         }
         self.reads_bytes = true;
@@ -129,7 +132,7 @@ impl Routing {
             let by_bytes = group.by_bytes.as_ref().and_then(|routes| routes.pool(key));
             by_bytes.or(group.rest)
         });
-        routed.or(self.default_pool)
+        routed.unwrap_or(self.default_pool)
     }
 
     pub fn has_networks(&self) -> bool {
@@ -141,7 +144,7 @@ impl Routing {
     pub fn waits_for(&self, client: IpAddr, pool_reads: impl Fn(PoolId) -> bool) -> bool {
         let mut groups = self.groups_of(client);
         match groups.find(|group| group.by_bytes.is_some() || group.rest.is_some()) {
-            Some(group) => group.by_bytes.is_some() || group.rest.is_some_and(pool_reads),
+            Some(group) => group.by_bytes.is_some() || group.rest.flatten().is_some_and(pool_reads),
             None => self.default_pool.is_some_and(pool_reads),
         }
     }
@@ -157,7 +160,7 @@ impl Routing {
 
 impl ByBytes {
     /// Among routes for the same name, the client's order of ALPN protocols decides.
-    fn pool(&self, key: RouteKey) -> Option<PoolId> {
+    fn pool(&self, key: RouteKey) -> Option<Target> {
         let name = key.name.map(Key::as_str).unwrap_or_default();
         let dots = name.match_indices('.').filter(|&(at, _)| at > 0);
         let wildcards = dots.filter_map(|(at, _)| self.below.get(&name[at + 1..]));
@@ -175,7 +178,8 @@ impl ByBytes {
         let entries = self.exact.values().chain(self.below.values());
         let by_hello = entries
             .chain([&self.any_name])
-            .find_map(|entry| entry.other.or(entry.named.values().next().copied()));
-        by_hello.or(self.protocols.first().map(|(_, pool)| *pool))
+            .flat_map(|entry| entry.other.iter().chain(entry.named.values()));
+        let by_protocol = self.protocols.iter().map(|(_, pool)| pool);
+        by_hello.chain(by_protocol).find_map(|pool| *pool)
     }
 }

@@ -30,7 +30,10 @@ pub(super) fn run(path: &Path, socket: Option<&Path>, probe: bool) -> Result<(),
     }
     for listener in config.listeners.iter().filter(|l| l.starttls.is_some()) {
         if let Some(fallback) = listener.pool
-            && listener.routes.iter().any(|route| route.pool != fallback)
+            && listener
+                .routes
+                .iter()
+                .any(|route| route.pool != Some(fallback))
         {
             warn(&format!(
                 "on listener {}, a client that falls back to plain text (sslmode=prefer or allow) \

@@ -266,7 +266,12 @@ impl<'a, 's> Server<'a, 's> {
         if let Some(&set) = self.constants.get(name) {
             return self.target(&format!("{}{port}", set.arguments[1]), &set.place, depth);
         }
-        let unknown = || format!("ringlb cannot route by {}", quoted(&format!("${name}")));
+        let unknown = || {
+            format!(
+                "{} is only known once a client is there, and ringlb's upstreams are listed in advance",
+                quoted(&format!("${name}"))
+            )
+        };
         let block = *self.stream.variables.get(name).ok_or_else(unknown)?;
         self.stream
             .budget

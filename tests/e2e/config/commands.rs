@@ -9,7 +9,7 @@ use crate::support::*;
 #[test]
 fn check_says_what_it_found() {
     let summary =
-        "lb.toml is valid: 1 listener, 2 routes, 7 pools, 8 upstreams, 2 names to discover\n";
+        "lb.toml is valid: 1 listener, 3 routes, 7 pools, 8 upstreams, 2 names to discover\n";
     let output = check(EVERYTHING);
     // It has `starttls`, routes and a pool for the rest.
     let warnings: Vec<_> = output.stderr.lines().collect();

@@ -161,7 +161,7 @@ fn refusals_by_address_become_lists() {
     listen("tcp-request connection accept\ntcp-request content reject if LOCALHOST")
         .has(&[r#"deny = ["127.0.0.0/8", "::1"]"#]);
     listen("tcp-request connection reject if { src ::/0 } !{ src 10.0.0.0/8 }")
-        .has(&[r#"deny = ["0.0.0.0/5""#]);
+        .has(&["deny = [", r#""0.0.0.0/5", "8.0.0.0/7", "11.0.0.0/8""#]);
     listen("tcp-request connection track-sc0 src\ntcp-request connection reject if { sc0_conn_cur ge 10 }")
         .has(&["max_connections_per_client = 9"]);
     listen("tcp-request connection expect-proxy layer4 if { src 10.0.0.1 }")

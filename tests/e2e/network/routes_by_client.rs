@@ -52,6 +52,23 @@ fn the_longest_prefix_wins_and_a_client_waits_only_if_its_routes_read() {
 }
 
 #[test]
+fn a_route_that_rejects_yields_only_to_a_more_specific_one() {
+    let routes = "
+        { sni = 'admin.test', reject = true },
+        { from = '127.1.0.0/16', sni = 'admin.test', pool = 'admin' },
+        { from = '127.2.0.0/16', reject = true },";
+    let backends = backends(["admin", "rest"]);
+    let listener = "pool = 'rest'\nhello_timeout = 'off'";
+    let lb = Balancer::start(&routed(listener, routes, &backends));
+    let admin = Hello::named("admin.test").bytes();
+    assert_eq!(reached_from(&lb, "127.1.0.1", &admin), "admin");
+    assert_eq!(reached(&lb, Hello::named("www.test").bytes()), "rest");
+    opened_with(lb.address(), &admin).expect_closed();
+    connect_from("127.2.0.1".parse::<IpAddr>().unwrap(), lb.address()).expect_closed();
+    expect_refused(&lb, "no-route", 2);
+}
+
+#[test]
 fn from_goes_by_a_trusted_header_and_a_pool_that_hashes_names_still_gets_them() {
     let (a, b, plain) = (
         Backend::named("a"),

@@ -17,7 +17,8 @@ fn an_address_with_a_port_is_a_name_and_says_so_once() {
 #[test]
 fn draining_the_last_upstream_says_that_clients_are_refused() {
     let (a, b) = (Backend::named("a"), Backend::named("b"));
-    let lb = Balancer::start(&one_pool(UNCHECKED, &[&a, &b]));
+    let config = one_pool(UNCHECKED, &[&a, &b]);
+    let lb = Balancer::start(&format!("state_dir = 'state'\n{config}"));
     assert_eq!(lb.run(["drain", "a"]).stderr, "");
     let last = lb.run(["drain", "b"]);
     assert!(last.stderr.contains("new clients are refused"));
