@@ -223,25 +223,26 @@ fn ssh_tls_and_http_on_one_port() {
 #[ignore = "needs haproxy"]
 fn families_ports_and_servers_without_a_port() {
     let lab = Lab::new(4);
-    let _same_port = [(2, "x"), (3, "y")]
+    // Not on the last port, where they would be taken for HAProxy having started.
+    let _same_port = [(0, "x"), (1, "y")]
         .map(|(port, name)| Backend::named_on(lab.ports[port].on([127, 0, 0, 2]), name));
-    let config = "frontend both
-        bind :@0,:::@1
-        use_backend b if { dst_port @1 }
-        default_backend a
-    listen along
-        bind 127.0.0.1:@2,127.0.0.1:@3
+    let config = "listen along
+        bind 127.0.0.1:@0,127.0.0.1:@1
         server x 127.0.0.2
+    frontend both
+        bind :@2,:::@3
+        use_backend b if { dst_port @3 }
+        default_backend a
     backend a
         server a @a
     backend b
         server b @b";
     compare(&lab, config, |lab| {
         for (port, v4, v6) in [
-            (0, "a", REFUSED),
-            (1, "b", "b"),
-            (2, "x", REFUSED),
-            (3, "y", REFUSED),
+            (0, "x", REFUSED),
+            (1, "y", REFUSED),
+            (2, "a", REFUSED),
+            (3, "b", "b"),
         ] {
             lab.expect(port, HERE, b"", v4);
             lab.expect(port, "::1", b"", v6);

@@ -84,7 +84,7 @@ fn random_acls_serve_and_refuse_the_same_clients() {
     for port in 0..LISTENERS {
         config += &format!("frontend f{port}\nbind 127.0.0.1:@{port},::1:@{port}\n");
         // These keep one client served, and make HAProxy wait for the first bytes of all.
-        config += "tcp-request inspect-delay 10s\ntcp-request content reject if { req.len 0 } FALSE\n\
+        config += "tcp-request inspect-delay 10s\n\
                    tcp-request content capture req.ssl_sni len 99 if { req.len gt 0 }\nacl keep src 127.0.0.1\n";
         for level in ["connection", "content"] {
             for _ in 0..random.usize(..3) {
