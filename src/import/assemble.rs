@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 
 use super::Imported;
-use super::findings::{Budget, Findings, Note, Place, Result, quoted};
+use super::findings::{Budget, Findings, Note, Place, Result, condensed, quoted};
 use super::model::{AddressKind, Config, ListenAddress, Pool, Ports, Service};
 use super::render::{self, Dollars, Table};
 use super::routes::{self, Routing};
@@ -55,18 +55,24 @@ pub fn assemble(config: Config, budget: &Budget) -> Imported {
     };
 
     let mut toml = render::comment(&format!("Imported from {}.", config.program));
-    let general = once_each(&findings.notes);
+    let general = condensed(&findings.notes);
     toml.extend(
         general
             .iter()
             .map(|note| render::comment(&note.to_string())),
     );
-    toml += &render::top(dollars, config.log_connections, &name_servers).lines(dollars);
+    let top = render::top(dollars, config.log_connections, &name_servers).lines(dollars);
+    if !top.is_empty() {
+        toml += &format!("\n{top}");
+    }
     for section in &kept_sections {
         toml += &format!("\n{}{}", section.comments(), section.body(dollars));
     }
     for section in &left_out_sections {
         toml += &format!("\n{}", section.comments());
+        if section.is_hollow {
+            continue;
+        }
         toml.extend(
             section
                 .body(dollars)
@@ -74,17 +80,19 @@ pub fn assemble(config: Config, budget: &Budget) -> Imported {
                 .flat_map(|line| ["# ", line, "\n"]),
         );
     }
-    let notes = all.flat_map(|section| &section.notes).chain(general);
+    let notes = all
+        .flat_map(|section| &section.notes)
+        .chain(&findings.notes);
     let reasons = left_out.iter().flat_map(|listener| {
-        let blockers = once_each(&listener.service.findings.blockers).into_iter();
+        let blockers = condensed(&listener.service.findings.blockers).into_iter();
         blockers.map(|Note { place, text }| Note {
-            place: place.clone(),
+            place,
             text: format!("{} is left out: {text}", listener.service.title),
         })
     });
     Imported {
         toml,
-        notes: BTreeSet::from_iter(notes)
+        notes: condensed(notes)
             .iter()
             .map(|note| note.to_string())
             .collect(),
@@ -92,11 +100,6 @@ pub fn assemble(config: Config, budget: &Budget) -> Imported {
         converted: kept.len(),
         left_out: left_out.len(),
     }
-}
-
-/// In the order of the source.
-fn once_each(notes: &[Note]) -> BTreeSet<&Note> {
-    notes.iter().collect()
 }
 
 /// ringlb has no rule on the port that a client came to, so each outcome gets its own listener.
@@ -323,14 +326,20 @@ struct Section {
     notes: Vec<Note>,
     header: String,
     table: Table,
+    /// A listener with neither an address nor a pool, of which only the reasons are worth showing.
+    is_hollow: bool,
 }
 
 impl Section {
     fn comments(&self) -> String {
-        let notes = once_each(&self.blockers)
+        let notes = condensed(&self.blockers)
             .into_iter()
-            .chain(once_each(&self.notes));
-        let lines = self.title.iter().cloned().chain(notes.map(Note::to_string));
+            .chain(condensed(&self.notes));
+        let lines = self
+            .title
+            .iter()
+            .cloned()
+            .chain(notes.map(|note| note.to_string()));
         lines.map(|line| render::comment(&line)).collect()
     }
 
@@ -363,6 +372,7 @@ impl<'a> Writer<'a> {
                 notes: service.findings.notes.clone(),
                 header: "[[listener]]".into(),
                 table: render::listener(service, &listener.routing, &|index| names[&index].clone()),
+                is_hollow: service.addresses.is_empty() && names.is_empty(),
             };
             sections.insert(position, section);
         }
@@ -394,6 +404,7 @@ impl<'a> Writer<'a> {
             notes: pool.findings.notes.clone(),
             header: format!("[pool.{}]", render::key(&name)),
             table: render::pool(pool),
+            is_hollow: false,
         });
         name
     }

@@ -1,6 +1,7 @@
 //! What the person who imports is told, and about which line.
 
 use std::cell::Cell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::rc::Rc;
 
@@ -61,6 +62,31 @@ impl Findings {
         self.notes.extend_from_slice(&other.notes);
         self.blockers.extend_from_slice(&other.blockers);
     }
+}
+
+/// In the order of the source. A text that several lines of a file share is said once.
+pub fn condensed<'a>(notes: impl IntoIterator<Item = &'a Note>) -> Vec<Note> {
+    let mut lines = BTreeMap::<_, BTreeSet<usize>>::new();
+    for Note { place, text } in notes {
+        lines
+            .entry((&place.file, text))
+            .or_default()
+            .insert(place.line);
+    }
+    let notes = lines.into_iter().filter_map(|((file, text), mut lines)| {
+        let (file, line) = (file.clone(), lines.pop_first()?);
+        let others = Vec::from_iter(lines.iter().map(usize::to_string));
+        let text = match &others[..] {
+            [] => text.clone(),
+            [other] => format!("{text} (also line {other})"),
+            _ => format!("{text} (also lines {})", others.join(", ")),
+        };
+        Some(Note {
+            place: Place { file, line },
+            text,
+        })
+    });
+    Vec::from_iter(BTreeSet::from_iter(notes))
 }
 
 /// Text from the source as it goes into a message: in backquotes, and cut short.

@@ -33,6 +33,7 @@ pub struct Service {
     pub hello_timeout: Option<Duration>,
     pub max_connections: Option<u32>,
     pub max_connections_per_client: Option<u32>,
+    pub max_rate_per_client: Option<u32>,
     pub decision: Decision,
     /// What `decision` refers to. A pool's blockers count only if a client can reach it.
     pub pools: Vec<Pool>,
@@ -50,6 +51,7 @@ impl Service {
             hello_timeout: None,
             max_connections: None,
             max_connections_per_client: None,
+            max_rate_per_client: None,
             decision: Decision::Reject,
             pools: Vec::new(),
             findings: Findings::default(),
@@ -284,7 +286,7 @@ pub enum Check {
     Expect(Vec<Step>),
     Mysql { user: Text },
     Postgres,
-    Redis,
+    Redis(Redis),
     Command(Vec<Text>),
 }
 
@@ -293,6 +295,14 @@ pub struct Tls {
     pub host: Option<String>,
     pub verify: bool,
     pub ca_file: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Redis {
+    pub user: Option<Text>,
+    pub password: Option<Text>,
+    pub wants_primary: bool,
+    pub tls: Option<Tls>,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -62,6 +62,8 @@ struct Compiler<'a> {
     decision: &'a Decision,
     budget: &'a Budget,
     port: u16,
+    /// `Nothing` or `Other`. ringlb cannot tell them apart, so its default can follow only one.
+    plain: Opening,
     tests: Vec<&'a Test>,
     groups: Vec<Group>,
     /// For each group, the `From` tests that hold its clients.
@@ -80,7 +82,25 @@ pub fn compile(
     findings: &mut Findings,
     budget: &Budget,
 ) -> Result<Routing> {
-    let mut compiler = Compiler::new(decision, port, budget)?;
+    let attempt = |plain| -> Result<_> {
+        let (compiler, mut found) = (
+            Compiler::new(decision, port, plain, budget)?,
+            Findings::default(),
+        );
+        Ok((compile_with(compiler, place, &mut found)?, found))
+    };
+    let mut best = attempt(Opening::Nothing)?;
+    if !best.1.blockers.is_empty() {
+        let second = attempt(Opening::Other).ok();
+        best = second
+            .filter(|(_, found)| found.blockers.is_empty())
+            .unwrap_or(best);
+    }
+    findings.add(&best.1);
+    Ok(best.0)
+}
+
+fn compile_with(mut compiler: Compiler, place: &Place, findings: &mut Findings) -> Result<Routing> {
     let groups = 0..compiler.groups.len();
     let admitted = groups.map(|group| compiler.serves_any(group));
     let admitted: Vec<bool> = admitted.collect::<Result<_>>()?;
@@ -101,7 +121,7 @@ pub fn compile(
 }
 
 impl<'a> Compiler<'a> {
-    fn new(decision: &'a Decision, port: u16, budget: &'a Budget) -> Result<Self> {
+    fn new(decision: &'a Decision, port: u16, plain: Opening, budget: &'a Budget) -> Result<Self> {
         let tests = decision.tests(budget)?;
         let (mut source_tests, mut lists) = (Vec::new(), Vec::new());
         let (mut names, mut protocols) = (Vec::new(), Vec::new());
@@ -132,6 +152,7 @@ impl<'a> Compiler<'a> {
             decision,
             budget,
             port,
+            plain,
             tests,
             sources: groups.iter().map(sources).collect(),
             tables: groups.iter().map(|_| Table::default()).collect(),
@@ -160,7 +181,7 @@ impl<'a> Compiler<'a> {
 
     fn client<'c>(&'c self, group: usize, key: &'c Key) -> Client<'c> {
         let (opening, name, offers) = match key {
-            Key::Everything => (Opening::Nothing, None, &[][..]),
+            Key::Everything => (self.plain, None, &[][..]),
             Key::Protocol(Opening::Tls) => (Opening::Tls, Some(UNLISTED), &[][..]),
             Key::Protocol(opening) => (*opening, None, &[][..]),
             Key::Hello("", protocol) => (Opening::Tls, Some(UNLISTED), protocol.as_slice()),
@@ -185,7 +206,11 @@ impl<'a> Compiler<'a> {
             let client = self.client(group, key);
             let (mut nameless, mut unknown) = (client, self.client(group, &Key::Everything));
             (nameless.name, unknown.opening) = (None, Opening::Other);
-            for client in [client, nameless, unknown] {
+            let silent = Client {
+                opening: Opening::Nothing,
+                ..unknown
+            };
+            for client in [client, nameless, unknown, silent] {
                 if self.wanted(&client)?.is_some() {
                     return Ok(true);
                 }
@@ -260,6 +285,17 @@ impl<'a> Compiler<'a> {
                 // They are strays if they shared the pool of TLS clients, and else a service.
                 let is_rare = self.wanted(&unknown)? == self.wanted(&self.client(group, &tls))?;
                 compare(unknown, place, is_rare, &who)?;
+
+                // Nearly all SSH clients speak first, so the silent ones are only its stragglers.
+                let silent = Client {
+                    opening: Opening::Nothing,
+                    ..client
+                };
+                let ssh = self.wanted(&self.client(group, &Key::Protocol(Opening::Ssh)))?;
+                let is_rare = self.wanted(&silent)? == ssh && ssh != self.wanted(&unknown)?;
+                compare(silent, place, is_rare, &|| {
+                    "SSH clients that wait for the server to speak".into()
+                })?;
             }
             if client.name == Some(UNLISTED) {
                 let who = || "TLS clients without a server name".into();

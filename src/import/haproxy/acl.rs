@@ -1,6 +1,7 @@
 //! ACLs, and the conditions that `if` and `unless` make of them.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -244,6 +245,10 @@ fn sources(patterns: &[&str]) -> Result<Condition> {
         // HAProxy compares an IPv4 client with an IPv6 pattern as `::ffff:...`.
         if network.contains(&mapped) {
             list.push(networks::parse("0.0.0.0/0")?);
+        }
+        // The other way round, it takes `::1` for 0.0.0.1.
+        if network.contains(&IpAddr::from([0, 0, 0, 1])) {
+            list.push(networks::parse("::1")?);
         }
     }
     Ok(Test::From(list).into())

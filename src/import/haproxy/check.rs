@@ -6,11 +6,12 @@ use std::time::Duration;
 use super::http_check::Exchange;
 use super::keywords::refuse;
 use super::lexer::Line;
+use super::redis_check;
 use super::sections::{Global, Proxy};
 use super::server::Probe;
 use super::tcp_check::{Connect, Dialogue};
 use crate::import::findings::{Findings, Result};
-use crate::import::model::{Check, Payload, Step, Text, Tls, is_among};
+use crate::import::model::{Check, Payload, Redis, Step, Text, Tls, is_among};
 
 pub const OPTIONS: &str = "httpchk tcp-check mysql-check pgsql-check redis-check smtpchk ldap-check ssl-hello-chk external-check";
 
@@ -86,7 +87,7 @@ pub fn plan<'a>(
                 findings.check(&line.place, outcome);
             }
             plan.connect = exchange.connect.take();
-            plan.check = Check::Http(exchange.finish(), None);
+            plan.check = Check::Http(exchange.finish(&option.place, findings), None);
         }
         Some("tcp-check") => {
             let mut dialogue = Dialogue::default();
@@ -97,7 +98,7 @@ pub fn plan<'a>(
             plan.connect = dialogue.connect;
             if dialogue.steps.iter().any(|step| step.expect.is_some()) {
                 plan.check = Check::Expect(dialogue.steps);
-            } else if !dialogue.steps.is_empty() {
+            } else if !dialogue.steps.is_empty() && findings.blockers.is_empty() {
                 findings.note(
                     &option.place,
                     "this check expects nothing, so ringlb only connects and sends nothing",
@@ -123,8 +124,11 @@ fn built_in(line: &Line, findings: &mut Findings) -> Result<Check> {
     let text = |text: &str| Some(Payload::Text(text.into()));
     let step = |send, expect| Step { send, expect };
     Ok(match words[1..] {
-        ["redis-check"] => Check::Redis,
-        ["ssl-hello-chk"] => Check::Tls(Tls::default()),
+        ["redis-check"] => Check::Redis(Redis::default()),
+        ["ssl-hello-chk"] => {
+            findings.note(&line.place, "as in HAProxy, any TLS answer passes, even an alert; check = \"tls\" wants a handshake");
+            ssl_hello()
+        }
         ["mysql-check", "user", _, ..] => Check::Mysql {
             user: line.words[3].text(),
         },
@@ -151,6 +155,17 @@ fn built_in(line: &Line, findings: &mut Findings) -> Result<Check> {
         }
         _ => return refuse(&words),
     })
+}
+
+/// A server that refuses clients without a server name passes this, and would fail a handshake.
+fn ssl_hello() -> Check {
+    let record = b"\x16\x03\x00\x00\x2d\x01\x00\x00\x29\x03\x00";
+    let (random, one_cipher) = ([0; 32], b"\x00\x00\x02\x00\x2f\x01\x00");
+    Check::Expect(vec![Step {
+        send: Some(Payload::Bytes([&record[..], &random, one_cipher].concat())),
+        // The major version in every record's header, which no text protocol sends.
+        expect: Some(Payload::Bytes(vec![3])),
+    }])
 }
 
 fn command(
@@ -207,12 +222,24 @@ pub fn over_tls(check: Check, probe: &Probe, sni: Option<&str>, global: &Global)
                 .into()
         }),
     };
+    let impossible = "ringlb cannot hold this dialogue over TLS";
     match check {
         _ if probe.has_certificate => Err("ringlb's checks show no client certificate".into()),
-        Check::Tcp | Check::Tls(_) => Ok(Check::Tls(tls)),
+        _ if check == Check::Tcp || check == ssl_hello() => Ok(Check::Tls(tls)),
+        Check::Redis(redis) => Ok(Check::Redis(Redis {
+            tls: Some(tls),
+            ..redis
+        })),
+        Check::Expect(steps) => {
+            let redis = redis_check::recognise(&steps).ok_or(impossible)?;
+            Ok(Check::Redis(Redis {
+                tls: Some(tls),
+                ..redis
+            }))
+        }
         Check::Http(http, _) => Ok(Check::Http(http, Some(tls))),
         Check::Command(_) => Ok(check),
-        _ => Err("ringlb cannot hold this dialogue over TLS".into()),
+        _ => Err(impossible.into()),
     }
 }
 

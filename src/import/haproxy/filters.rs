@@ -31,6 +31,8 @@ pub struct Filters {
     pub on_peer: Option<Place>,
     pub expects_proxy_from: Vec<IpNet>,
     pub per_client: Option<u32>,
+    /// Connections that one client may open in a second.
+    pub rate: Option<u32>,
     pub delay: Option<Duration>,
     /// A delay alone holds nobody: it takes a rule that waits for bytes.
     pub has_waiting_rule: bool,
@@ -43,6 +45,8 @@ struct Reader<'r, 'a> {
     filters: Filters,
     /// The counters that a rule so far has tied to `src`, such as `0`.
     tracked: Vec<&'a str>,
+    /// Over which the proxy's own table counts each client's connections, if it does.
+    rate_period: Option<Duration>,
     /// This level's rules, each with whether it refuses.
     rules: Vec<(Condition, bool)>,
     /// An `accept` matters only if another rule follows it, so it is not read until then.
@@ -62,6 +66,7 @@ pub fn read<'a>(
         budget,
         filters: Filters::default(),
         tracked: Vec::new(),
+        rate_period: rate_period(proxy),
         rules: Vec::new(),
         accepts: Vec::new(),
     };
@@ -102,7 +107,13 @@ impl<'a> Reader<'_, 'a> {
         };
         self.filters.has_waiting_rule |= level == Level::Content && !rest.is_empty();
         match (action, rest) {
-            ("accept", _) => self.accepts.push(line),
+            ("accept", _) => {
+                if matches!(rest, ["if", "WAIT_END"] | ["if", "{", "wait_end", "}"]) {
+                    let text = "ringlb does not hold a client back until `inspect-delay` is over";
+                    self.findings.note(&line.place, text);
+                }
+                self.accepts.push(line);
+            }
             ("reject" | "silent-drop", _) => {
                 if level == Level::Connection {
                     self.filters.on_peer.get_or_insert(line.place.clone());
@@ -116,6 +127,10 @@ impl<'a> Reader<'_, 'a> {
                 if let Some(limit) = self.connection_limit(rest) {
                     self.filters.per_client =
                         self.filters.per_client.into_iter().chain([limit]).min();
+                    return Ok(());
+                }
+                if let Some(rate) = self.rate_limit(rest, &line.place)? {
+                    self.filters.rate = self.filters.rate.into_iter().chain([rate]).min();
                     return Ok(());
                 }
                 for accept in std::mem::take(&mut self.accepts) {
@@ -153,16 +168,39 @@ impl<'a> Reader<'_, 'a> {
 
     /// For a rule such as `reject if { sc0_conn_cur gt 10 }`, how many connections it allows.
     fn connection_limit(&self, condition: &[&str]) -> Option<u32> {
+        // Only once it is tracked does a connection count itself.
+        let limit = self.limit_on("conn_cur", condition);
+        limit.filter(|_| !self.tracked.is_empty())
+    }
+
+    /// The same for `conn_rate`, for one second. It is rounded down, to let no more clients in.
+    fn rate_limit(&mut self, condition: &[&str], place: &Place) -> Result<Option<u32>> {
+        let Some((limit, period)) = self.limit_on("conn_rate", condition).zip(self.rate_period)
+        else {
+            return Ok(None);
+        };
+        let rate = u32::try_from(u128::from(limit) * 1000 / period.as_millis()).unwrap_or(u32::MAX);
+        if rate == 0 {
+            return Err("ringlb cannot limit a client to less than one connection a second".into());
+        }
+        let text = format!(
+            "ringlb counts a client's connections for each second, so {limit} in {period:?} become {rate} a second, and a larger burst is refused"
+        );
+        if period != Duration::from_secs(1) {
+            self.findings.note(place, text);
+        }
+        Ok(Some(rate))
+    }
+
+    /// The highest value that a rule on one of a client's counters lets pass.
+    fn limit_on(&self, counter: &str, condition: &[&str]) -> Option<u32> {
         let [fetch, operator, number] = self.acls.single_test(condition)?[..] else {
             return None;
         };
-        let is_counter =
-            |n: &&str| fetch == format!("sc{n}_conn_cur") || fetch == format!("sc_conn_cur({n})");
-        // Only once it is tracked does a connection count itself.
-        if self.has_exemptions()
-            || !(self.tracked.iter().any(is_counter)
-                || (fetch == "src_conn_cur" && !self.tracked.is_empty()))
-        {
+        let is_tracked =
+            |n: &&str| fetch == format!("sc{n}_{counter}") || fetch == format!("sc_{counter}({n})");
+        let is_counter = self.tracked.iter().any(is_tracked) || fetch == format!("src_{counter}");
+        if self.has_exemptions() || !is_counter {
             return None;
         }
         let number: u32 = parse_number(number).ok()?;
@@ -172,6 +210,22 @@ impl<'a> Reader<'_, 'a> {
             _ => None,
         }
     }
+}
+
+/// The period of `conn_rate` in the proxy's table, if it tracks every client there and nowhere else.
+fn rate_period(proxy: &Proxy) -> Option<Duration> {
+    let tracks = proxy.lines().filter_map(|line| match line.values()[..] {
+        ["tcp-request", _, action, ref key @ ..] if action.starts_with("track-sc") => {
+            Some(key == ["src"])
+        }
+        _ => None,
+    });
+    tracks.reduce(|all, one| all && one).filter(|&all| all)?;
+    let table = proxy.last("stick-table")?;
+    table.settle(|_| false, &mut Findings::default()).ok()?;
+    let mut stored = table.values().into_iter().flat_map(|word| word.split(','));
+    let period = stored.find_map(|item| item.strip_prefix("conn_rate(")?.strip_suffix(')'))?;
+    values::time(period).ok()?
 }
 
 /// The networks of a condition that only lists some.

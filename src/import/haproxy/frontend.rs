@@ -167,6 +167,7 @@ impl<'a> Frontend<'a, '_> {
             budget,
         );
         self.service.max_connections_per_client = filters.per_client;
+        self.service.max_rate_per_client = filters.rate;
         self.wait = filters.delay.filter(|_| filters.has_waiting_rule);
 
         let fallback = match proxy.last("default_backend") {
@@ -358,7 +359,7 @@ impl<'a> Frontend<'a, '_> {
         self.used.insert(proxy.name);
         let (decision, filters) =
             backend::convert(self.sections, proxy, &self.caller, &mut self.service)?;
-        if filters.per_client.is_some() && !std::ptr::eq(proxy, frontend) {
+        if filters.per_client.or(filters.rate).is_some() && !std::ptr::eq(proxy, frontend) {
             return Err(format!(
                 "ringlb limits a client's connections for a listener, and {} does for itself",
                 proxy.title()

@@ -3,11 +3,15 @@
 use super::keywords::refuse;
 use super::lexer::Line;
 use super::tcp_check::{Connect, Expect, ONE_CONNECTION};
-use crate::import::findings::{Findings, Result, unsupported};
+use crate::import::findings::{Findings, Place, Result, unsupported};
 use crate::import::model::{Http, Payload, Text, parse_ports};
 use crate::import::regex;
 
 const ONE_REQUEST: &str = "a check of ringlb's makes one request, and this one makes several";
+
+fn is_assigned(status: u16) -> bool {
+    matches!(status, 100..=103 | 200..=208 | 226 | 300..=308 | 400..=418 | 421..=426 | 428 | 429 | 431 | 451 | 500..=511)
+}
 
 pub struct Exchange<'a> {
     pub connect: Option<Connect<'a>>,
@@ -86,12 +90,19 @@ impl<'a> Exchange<'a> {
         Ok(())
     }
 
-    pub fn finish(mut self) -> Http {
+    pub fn finish(mut self, place: &Place, findings: &mut Findings) -> Http {
         let usual = Vec::from_iter(200..400);
         self.request.status = self
             .status
             .filter(|codes| *codes != usual)
             .unwrap_or_default();
+        if self.request.status.len() >= 100 {
+            self.request.status.retain(|&code| is_assigned(code));
+            findings.note(
+                place,
+                "`status` takes no ranges, so it lists only the codes that have a meaning",
+            );
+        }
         self.request
     }
 

@@ -12,6 +12,7 @@ mod filters;
 
 mod check;
 mod http_check;
+mod redis_check;
 mod server;
 mod tcp_check;
 

@@ -17,7 +17,7 @@ const VALUES_WITHOUT_EFFECT: &str = "agent-addr agent-inter agent-port agent-sen
     pool-low-conn pool-max-conn pool-purge-delay redir resolve-opts sni ssl-max-ver ssl-min-ver \
     tcp-ut ws";
 /// They change when or how fast something happens, but not where a client may go.
-const VALUES_DROPPED: &str = "crl-file downinter fastinter maxqueue minconn observe on-marked-up \
+const VALUES_DROPPED: &str = "crl-file downinter fastinter maxqueue minconn observe \
     proxy-v2-options resolve-net init-state";
 
 #[derive(Clone)]
@@ -156,6 +156,10 @@ impl<'a> Options<'a> {
             "maxconn" => self.max_connections = limit(value)?,
             "slowstart" => self.slow_start = time(value)?,
             "on-marked-down" if value == "shutdown-sessions" => self.closes_when_down = true,
+            "on-marked-up" => findings.note(
+                place,
+                "`on-marked-up` is dropped, so connections to a backup stay there when this server returns",
+            ),
             "source" => self.source = Some(address::source(value, None)?),
             "resolvers" => self.resolvers = Some(value),
             "resolve-prefer" => self.prefers_ipv6 = value == "ipv6",

@@ -2,7 +2,7 @@
 
 use super::parser::Directive;
 use super::values::{self};
-use crate::import::findings::{Findings, unsupported};
+use crate::import::findings::{Findings, quoted, unsupported};
 use crate::import::model::{ListenAddress, is_among};
 
 const LISTEN_NO_EFFECT: &str =
@@ -35,6 +35,13 @@ pub fn groups(block: &Directive) -> Vec<AddressGroup> {
                     || is_among(name, LISTEN_NO_EFFECT) =>
                 {
                     Ok(())
+                }
+                name if name.starts_with("proxy_") || is_among(name, "allow deny listen") => {
+                    findings.block(
+                        &listen.place,
+                        format!("a `;` is missing before {}", quoted(name)),
+                    );
+                    break;
                 }
                 name => unsupported(name),
             };

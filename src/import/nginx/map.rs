@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 
 use super::parser::Directive;
 use super::values::variable;
-use crate::import::findings::{Findings, Place, Result, quoted, unsupported};
+use crate::import::findings::{Budget, Findings, Place, Result, quoted, unsupported};
 use crate::import::model::parse_ports;
 use crate::import::rules::{Condition, Names, Opening, Test};
 use crate::import::{networks, regex};
 
+/// Of maps that take their value from other maps.
+const MAX_CHAIN: usize = 8;
 const CURRENT_TLS: [&str; 2] = ["TLSv1.2", "TLSv1.3"];
 const OLD_TLS: [&str; 3] = ["SSLv3", "TLSv1", "TLSv1.1"];
 
@@ -31,10 +33,21 @@ struct Map<'a> {
     has_hostnames: bool,
 }
 
-/// Without `prereads`, the variables of `ssl_preread` are empty.
+/// What a map's source depends on.
+#[derive(Clone, Copy)]
+pub struct Scope<'a, 's> {
+    /// Without it, the variables of `ssl_preread` are empty.
+    pub prereads: bool,
+    /// The block that gives a variable its value.
+    pub definition: &'s dyn Fn(&str) -> Option<&'a Directive>,
+    pub budget: &'s Budget,
+}
+
+/// `depth` counts the variables that have led here.
 pub fn read<'a>(
     block: &'a Directive,
-    prereads: bool,
+    scope: Scope<'a, '_>,
+    depth: usize,
     findings: &mut Findings,
 ) -> Result<Choices<'a>> {
     let map = Map::read(block, findings);
@@ -44,10 +57,19 @@ pub fn read<'a>(
         _ => return unsupported(&block.name),
     };
     let name = variable(source).unwrap_or_default();
+    if let Some(inner) = (scope.definition)(&name).filter(|_| block.name == "map") {
+        scope.budget.keep(inner.children().count())?;
+        let inner = read(inner, scope, deeper(depth)?, findings)?;
+        return map.after(inner, scope.budget);
+    }
     let rules = match (block.name.as_str(), name.as_str()) {
         ("geo", "remote_addr") => map.by_network(findings),
         ("geo" | "split_clients", _) => return unsupported(&format!("{} {source}", block.name)),
-        (_, name) if name.starts_with("ssl_preread_") && !prereads => {
+        _ if !source.contains('$') => {
+            let (rules, default) = (Vec::new(), map.lookup_exactly(source)?);
+            return Ok(Choices { rules, default });
+        }
+        (_, name) if name.starts_with("ssl_preread_") && !scope.prereads => {
             findings.note(
                 &block.place,
                 format!(
@@ -72,12 +94,22 @@ pub fn read<'a>(
                 "0123456789abcdefABCDEF.:",
             )?)?]))
         }),
+        _ if map.entries.is_empty() => Vec::new(),
         _ => return Err(format!("ringlb cannot route by {}", quoted(source))),
     };
     Ok(Choices {
         rules,
         default: map.default,
     })
+}
+
+pub fn deeper(depth: usize) -> Result<usize> {
+    match depth < MAX_CHAIN {
+        true => Ok(depth + 1),
+        false => Err(format!(
+            "more than {MAX_CHAIN} variables refer to each other"
+        )),
+    }
 }
 
 /// A key that is no pattern.
@@ -190,6 +222,25 @@ impl<'a> Map<'a> {
             }
         }
         Ok(self.default)
+    }
+
+    /// For any text. `lookup` reads a pattern only well enough for the versions of TLS.
+    fn lookup_exactly(&self, text: &str) -> Result<Entry<'a>> {
+        let is_pattern = |entry: &Entry| regex_of(entry.key).is_some();
+        if text.contains('$') || self.has_hostnames || self.entries.iter().any(is_pattern) {
+            return Err("a map on a text or on another map converts only if its keys, and that map's values, are plain texts".into());
+        }
+        self.lookup(text)
+    }
+
+    /// What this map makes of each of another's values.
+    fn after(&self, inner: Choices<'a>, budget: &Budget) -> Result<Choices<'a>> {
+        budget.spend(inner.rules.len().saturating_mul(self.entries.len()))?;
+        let rule = |(test, entry): (_, Entry)| Ok((test, self.lookup_exactly(entry.value)?));
+        Ok(Choices {
+            rules: inner.rules.into_iter().map(rule).collect::<Result<_>>()?,
+            default: self.lookup_exactly(inner.default.value)?,
+        })
     }
 
     fn by_network(&self, findings: &mut Findings) -> Vec<(Condition, Entry<'a>)> {

@@ -22,8 +22,6 @@ const NO_EFFECT: &str = "access_log error_log log_format open_log_file_cache sta
     proxy_upstream_buffer proxy_socket_keepalive proxy_requests proxy_responses resolver_timeout \
     map_hash_bucket_size map_hash_max_size variables_hash_bucket_size variables_hash_max_size \
     server_names_hash_bucket_size server_names_hash_max_size limit_conn_log_level";
-/// Of maps that take their value from other maps.
-const MAX_CHAIN: usize = 8;
 
 pub struct Stream<'a> {
     pub budget: &'a Budget,
@@ -202,25 +200,7 @@ impl<'a, 's> Server<'a, 's> {
                 );
             }
             ["resolver", ref words @ ..] => {
-                if words.iter().any(|word| word.ends_with("=off")) {
-                    findings.note(place, "ringlb looks up both IPv4 and IPv6 addresses");
-                }
-                let addresses = words.iter().filter(|word| !word.contains('='));
-                let server = |text: &&str| {
-                    let (host, port) = values::split_port(text);
-                    Some((values::ip(host)?, port.unwrap_or("53").parse().ok()?).into())
-                };
-                self.name_servers =
-                    addresses
-                        .map(server)
-                        .collect::<Option<_>>()
-                        .unwrap_or_else(|| {
-                            findings.note(
-                                place,
-                                "ringlb needs a name server's IP address, so it asks the system's",
-                            );
-                            Vec::new()
-                        });
+                self.name_servers = values::name_servers(words, place, findings)
             }
             ["set", name, _] => self
                 .constants
@@ -250,12 +230,7 @@ impl<'a, 's> Server<'a, 's> {
         // A variable may stand for the host alone, as in `$host:443`.
         let (start, port) = value.split_at(value.find(':').unwrap_or(value.len()));
         let decision = match variable(start) {
-            Some(_) if depth >= MAX_CHAIN => {
-                return Err(format!(
-                    "more than {MAX_CHAIN} variables refer to each other"
-                ));
-            }
-            Some(name) => self.by_variable(&name, port, depth + 1)?,
+            Some(name) => self.by_variable(&name, port, map::deeper(depth)?)?,
             None => self.pool(value, place, depth > 0)?,
         };
         self.targets.insert(value.into(), decision.clone());
@@ -276,7 +251,16 @@ impl<'a, 's> Server<'a, 's> {
         self.stream
             .budget
             .keep(block.children().count() * (1 + port.len() / 16))?;
-        let choices = map::read(block, self.prereads, &mut self.service.findings)?;
+        let definition = |name: &str| {
+            let block = self.stream.variables.get(name).copied();
+            block.filter(|_| !self.constants.contains_key(name))
+        };
+        let scope = map::Scope {
+            prereads: self.prereads,
+            definition: &definition,
+            budget: self.stream.budget,
+        };
+        let choices = map::read(block, scope, depth, &mut self.service.findings)?;
         let mut outcome = |entry: map::Entry<'a>| {
             let decision = self.target(&format!("{}{port}", entry.value), entry.place, depth);
             self.service
@@ -339,7 +323,7 @@ impl<'a, 's> Server<'a, 's> {
         pool.half_close_timeout = self.half_closes.then_some(pool.idle_timeout);
         pool.send_proxy = self.sends_proxy.then_some(ProxyVersion::V1);
         pool.source = self.source;
-        if resolves {
+        if resolves && pool.name_servers.is_empty() {
             pool.name_servers.clone_from(&self.name_servers);
         }
         Ok(self.service.add_pool(pool))

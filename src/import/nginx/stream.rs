@@ -24,12 +24,8 @@ impl<'a> Stream<'a> {
                     let name = zone.trim_start_matches("zone=").split(':').next();
                     self.zones.extend(name.map(|name| (name, key)));
                 }
-                _ => match &directive.unread {
-                    Some(unread) if unread.is_pattern => {
-                        config.findings.note(&directive.place, &unread.reason)
-                    }
-                    _ => self.settings.push(directive),
-                },
+                // An `include` that was not read may hold a `deny`, so it leaves out every server.
+                _ => self.settings.push(directive),
             }
         }
         if servers.is_empty() {

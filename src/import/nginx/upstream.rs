@@ -51,6 +51,9 @@ impl<'a> Group<'a> {
             let outcome = group.directive(directive, prereads);
             group.pool.findings.check(&directive.place, outcome);
         }
+        if !group.resolves {
+            group.pool.name_servers.clear();
+        }
         group
     }
 
@@ -84,6 +87,9 @@ impl<'a> Group<'a> {
         }
         match directive.words()[..] {
             ["zone" | "resolver_timeout", ..] => {}
+            ["resolver", ref words @ ..] => {
+                pool.name_servers = values::name_servers(words, place, &mut pool.findings)
+            }
             ["least_conn"] => pool.balance = Balance::LeastConnections,
             ["random"] => pool.findings.note(
                 place,

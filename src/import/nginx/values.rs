@@ -1,9 +1,9 @@
 //! Times, flags and addresses.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
-use crate::import::findings::{Result, quoted};
+use crate::import::findings::{Findings, Place, Result, quoted};
 use crate::import::model::{AddressKind, ListenAddress, parse_number, parse_ports};
 
 /// Such as `1h 30m`. A bare number is seconds.
@@ -61,6 +61,25 @@ pub fn ip(host: &str) -> Option<IpAddr> {
         .trim_end_matches(']')
         .parse()
         .ok()
+}
+
+/// The arguments of `resolver`. Empty for the system's.
+pub fn name_servers(words: &[&str], place: &Place, findings: &mut Findings) -> Vec<SocketAddr> {
+    if words.iter().any(|word| word.ends_with("=off")) {
+        findings.note(place, "ringlb looks up both IPv4 and IPv6 addresses");
+    }
+    let server = |text: &&str| {
+        let (host, port) = split_port(text);
+        Some((ip(host)?, port.unwrap_or("53").parse().ok()?).into())
+    };
+    let addresses = words.iter().filter(|word| !word.contains('='));
+    Option::from_iter(addresses.map(server)).unwrap_or_else(|| {
+        findings.note(
+            place,
+            "ringlb needs a name server's IP address, so it asks the system's",
+        );
+        Vec::new()
+    })
 }
 
 pub fn listening(text: &str, is_v6_only: bool) -> Result<ListenAddress> {

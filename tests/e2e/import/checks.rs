@@ -37,7 +37,24 @@ fn each_kind_keeps_its_meaning() {
         ),
         ("option pgsql-check user probe", "check = 'postgres'"),
         ("option redis-check", "check = 'redis'"),
-        ("option ssl-hello-chk", "check = 'tls'"),
+        (
+            "option ssl-hello-chk\ndefault-server check-ssl verify none",
+            "check = 'tls'",
+        ),
+        (
+            "option redis-check\ndefault-server check-ssl verify none",
+            "check = 'redis'\ntls = true",
+        ),
+        (
+            r"option tcp-check
+              tcp-check connect ssl
+              tcp-check send AUTH\ probe\ secret\r\n
+              tcp-check expect string +OK
+              tcp-check send info\ replication\r\n
+              tcp-check expect string role:master
+              default-server verify none",
+            "check = 'redis'\nrole = 'primary'\nuser = 'probe'\npassword = 'secret'\ntls = true",
+        ),
         (
             "default-server check-ssl ca-file /ca.pem check-sni db",
             "check = 'tls'\nverify = true\nca_file = '/ca.pem'\nhost = 'db'",
@@ -92,6 +109,11 @@ fn a_check_that_cannot_be_kept_is_not_weakened() {
             5,
             "does not check",
         ),
+        (
+            "option tcp-check\ntcp-check connect ssl\ntcp-check send INFO\ntcp-check expect string loading:0",
+            1,
+            "over TLS",
+        ),
         ("server a 192.0.2.1:1 addr 192.0.2.2", 4, "another machine"),
     ] {
         checked(lines).is_left_out(line, reason);
@@ -105,4 +127,18 @@ fn secrets_reach_the_file_and_no_message() {
     );
     imported.is_left_out(6, "send-lf");
     assert!(imported.text.contains("AUTH hunter2") && !imported.notes.contains("hunter2"));
+}
+
+#[test]
+fn a_check_of_the_servers_own_port_names_none() {
+    checked("server a 192.0.2.1:1 port 1\nserver b 192.0.2.2:1 port 2")
+        .has(&["health_port = 2"])
+        .lacks("health_port = 1");
+}
+
+#[test]
+fn a_range_of_statuses_becomes_the_assigned_ones() {
+    checked("option httpchk\nhttp-check expect rstatus ^2")
+        .has(&["status = [200, 201, 202, 203, 204, 205, 206, 207, 208, 226]"])
+        .says(4, "no ranges");
 }

@@ -317,3 +317,56 @@ fn templates_with_resolvers_discover() {
         r#"{ name = "one", address = "db.example:1" }"#,
     ]);
 }
+
+#[test]
+fn a_rate_is_rounded_down_to_one_for_each_second() {
+    let limited = |period: &str, before: &str, limit: &str| {
+        listen(&format!(
+            "tcp-request connection {before}\ntcp-request connection reject if {{ {limit} }}\n\
+             stick-table type ip size 1k store conn_cur,conn_rate({period})"
+        ))
+    };
+    limited("3s", "track-sc0 src", "sc0_conn_rate gt 20")
+        .has(&["max_rate_per_client = 6"])
+        .says(4, "burst");
+    limited("1s", "track-sc1 src", "src_conn_rate ge 20").has(&["max_rate_per_client = 19"]);
+    limited("1m", "track-sc0 src", "sc0_conn_rate gt 20").is_left_out(4, "less than one");
+    for before in [
+        "track-sc0 src table other",
+        "track-sc0 dst",
+        "track-sc1 src",
+    ] {
+        limited("1s", before, "sc0_conn_rate gt 20").is_left_out(4, "sc0_conn_rate");
+    }
+}
+
+#[test]
+fn silent_clients_yield_the_default_only_if_they_go_where_ssh_does() {
+    let ssh = "use_backend a if { req.payload(0,7) -m str SSH-2.0 }\n";
+    let rest = "use_backend a if { req.len 0 }\nuse_backend b unless { req.ssl_hello_type 1 }";
+    frontend(&format!("{ssh}{rest}"))
+        .has(&[r#"{ protocol = "ssh", pool = "a" }"#, r#"pool = "b""#])
+        .says(1, "SSH clients that wait");
+    frontend(rest).is_left_out(1, "unknown protocol");
+    frontend(&format!(
+        "tcp-request content reject if {{ req.len 0 }}\n{ssh}default_backend b"
+    ))
+    .says(1, "unknown protocol");
+}
+
+#[test]
+fn a_note_is_given_once_with_all_its_lines() {
+    let servers = (1..=3).map(|n| format!("server s{n} 192.0.2.{n}:1 downinter 1s\n"));
+    let imported = listen(&String::from_iter(servers));
+    imported.says(3, "`downinter` is dropped (also lines 4, 5)");
+    assert_eq!(imported.notes.lines().count(), 1);
+    listen("tcp-request inspect-delay 5s\ntcp-request content accept if WAIT_END")
+        .says(4, "hold a client back");
+}
+
+#[test]
+fn a_server_that_is_not_understood_is_not_called_missing() {
+    let imported = import("listen l\nbind :1\nserver-template web web.example:1 resolvers default");
+    imported.is_left_out(3, "needs a number");
+    assert!(!imported.notes.contains("no server"), "{}", imported.notes);
+}

@@ -150,6 +150,8 @@ fn what_cannot_be_kept_leaves_its_listener_out() {
         server("", lines).is_left_out(4, reason);
     }
     server("include missing.conf;", "listen 1; proxy_pass a;").is_left_out(2, "missing.conf");
+    server("include missing/*.conf;", "listen 1; proxy_pass a;").is_left_out(2, "missing/*.conf");
+    server("", "listen 1\nproxy_pass a;").is_left_out(4, "`;` is missing");
     server("", "listen 1 proxy_protocol; deny ::1; proxy_pass a;")
         .is_left_out(3, "set_real_ip_from");
     server(
@@ -180,4 +182,36 @@ fn http_servers_are_left_to_nginx() {
         imported.still_has(&["0.0.0.0:1"]).says(2, "HTTP").code,
         Some(1)
     );
+    assert!(
+        !imported.text.contains("# [[listener]]"),
+        "{}",
+        imported.text
+    );
+}
+
+#[test]
+fn a_map_may_read_another_or_a_constant() {
+    let passing = |maps| server(maps, "listen 1; ssl_preread on; proxy_pass $to;");
+    passing("geo $known { default 0; 10.0.0.0/8 1; } map $known $to { 1 a; }")
+        .has(&[r#"allow = ["10.0.0.0/8"]"#, r#"pool = "a""#]);
+    passing("map $ssl_preread_server_name $named { a.test a; } map $named $to { '' b; default $named; }")
+        .has(&[r#"pool = "b""#, r#"{ sni = "a.test", pool = "a" }"#]);
+    passing("map '' $to { default a; }").has(&[r#"pool = "a""#]);
+    passing("map $hostname $to { default a; }").has(&[r#"pool = "a""#]);
+    passing("geo $known { default 0; } map $known $to { ~[^0] a; }").is_left_out(4, "plain texts");
+    passing("map $to $to { default a; }").is_left_out(4, "refer to each other");
+    server(
+        "geo $known { default 1; } map $known $to { 1 a; }",
+        "listen 1; set $known 0; proxy_pass $to;",
+    )
+    .is_left_out(4, "`$known`");
+}
+
+#[test]
+fn an_upstream_may_have_its_own_resolver() {
+    upstream("zone web 64k; resolver 192.0.2.53; server db.example:1 resolve;")
+        .has(&[r#"dns.servers = ["192.0.2.53:53"]"#]);
+    upstream("resolver 192.0.2.53; server db.example:1;")
+        .has(&[])
+        .lacks("dns");
 }

@@ -1,3 +1,4 @@
+use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 
 use super::lab::Original::HAProxy;
@@ -296,4 +297,30 @@ fn a_server_template_serves_every_record() {
         names.server, names.port
     );
     compare(&Lab::new(1), &config, |lab| lab.expect_shares(0, "x6 y6"));
+}
+
+#[test]
+#[ignore = "needs haproxy"]
+fn an_alert_passes_the_hello_check_and_text_does_not() {
+    let answering = |answer: &'static [u8]| {
+        Backend::script(move |mut stream| {
+            stream.read_exact(&mut [0; 5])?;
+            stream.write_all(answer)?;
+            stream.read_to_end(&mut Vec::new()).map(drop)
+        })
+    };
+    let pages = [
+        &b"\x15\x03\x03\x00\x02\x02\x70"[..],
+        b"HTTP/1.0 400 No\r\n\r\n",
+    ]
+    .map(answering);
+    let [alert, text] = pages.each_ref().map(|page| page.address().port());
+    let config = format!(
+        "listen web
+        bind 127.0.0.1:@0
+        option ssl-hello-chk
+        server a @a check port {alert}
+        server b @b check port {text}"
+    );
+    compare(&Lab::new(1), &config, |lab| lab.expect_shares(0, "a12"));
 }

@@ -2,10 +2,11 @@
 
 use super::settings::{Backend, Server};
 
+use crate::config::Balance;
 use crate::import::findings::{Findings, Result};
 use crate::import::haproxy::check;
 use crate::import::haproxy::sections::Kind;
-use crate::import::model::{Check, Health};
+use crate::import::model::{Check, Health, Redis, Text};
 
 impl Backend<'_, '_> {
     pub fn health(&mut self) -> Result<Option<Health>> {
@@ -54,7 +55,14 @@ impl Backend<'_, '_> {
                 connect.as_ref().and_then(|rule| rule.sni),
                 global,
             )?;
-            if let Check::Tls(tls) | Check::Http(_, Some(tls)) = &check
+            if matches!(&check, Check::Redis(redis) if redis.wants_primary) {
+                (pool.balance, pool.failback) = (Balance::First, false);
+                (pool.slow_start, pool.load_percent) = (None, None);
+                findings.note(first.place, "over TLS the dialogue becomes ringlb's `redis` check, which uses one master at a time and closes the connections to a former one");
+            }
+            if let Check::Tls(tls)
+            | Check::Http(_, Some(tls))
+            | Check::Redis(Redis { tls: Some(tls), .. }) = &check
                 && tls.verify
                 && tls.host.is_none()
             {
@@ -100,7 +108,8 @@ impl Backend<'_, '_> {
         }
         let port = ports[0].filter(|_| ports.iter().all(|port| *port == ports[0]));
         for (upstream, own) in pool.upstreams.iter_mut().zip(ports) {
-            upstream.health_port = own.filter(|_| port.is_none());
+            let is_usual = |own: &u16| matches!(&upstream.address, Text::Literal(text) if text.ends_with(&format!(":{own}")));
+            upstream.health_port = own.filter(|own| port.is_none() && !is_usual(own));
         }
         let (timing, other) = Self::shared(&checked, |server| server.options.timing);
         if let Some(place) = other {

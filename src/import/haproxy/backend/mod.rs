@@ -47,13 +47,13 @@ pub fn convert<'a>(
         .collect();
     if backend.servers.is_empty() {
         service.findings.add(&backend.pool.findings);
-        service.findings.note(
-            proxy.place,
-            format!(
+        if backend.pool.findings.blockers.is_empty() {
+            let text = format!(
                 "{} has no server, so its clients are refused",
                 proxy.title()
-            ),
-        );
+            );
+            service.findings.note(proxy.place, text);
+        }
         return Ok((Decision::Reject, filters));
     }
     backend.finish();

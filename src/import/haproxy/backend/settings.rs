@@ -144,7 +144,15 @@ impl<'a, 'c> Backend<'a, 'c> {
                 self.defaults.apply(options, place, findings)?
             }
             ["server", name, _, ref options @ ..] => self.add_server(line, name, 2, options)?,
-            ["server-template", name, _, _, ref options @ ..] => {
+            ["server-template", name, count, _, ref options @ ..] => {
+                if !count
+                    .bytes()
+                    .all(|byte| byte.is_ascii_digit() || byte == b'-')
+                {
+                    return Err(
+                        "`server-template` needs a number of servers before its address".into(),
+                    );
+                }
                 self.add_server(line, name, 3, options)?
             }
             _ => return refuse(&words),

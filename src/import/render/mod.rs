@@ -1,12 +1,12 @@
 //! Listeners and pools as TOML. Keys at their default are left out.
 
+mod health;
+
 use std::fmt::Write;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::model::{
-    AddressKind, Check, Health, ListenAddress, Payload, Pool, Service, Step, Text, Tls, Upstream,
-};
+use super::model::{AddressKind, ListenAddress, Pool, Service, Text, Upstream};
 use super::networks;
 use super::routes::{Route, Routing};
 use super::rules::Opening;
@@ -256,6 +256,7 @@ pub fn listener(
     table.set_some("max_connections", service.max_connections.map(bare));
     let per_client = service.max_connections_per_client;
     table.set_some("max_connections_per_client", per_client.map(bare));
+    table.set_some("max_rate_per_client", service.max_rate_per_client.map(bare));
     let reads =
         |route: &Route| !route.sni.is_empty() || route.alpn.is_some() || route.protocol.is_some();
     let hashes_name = |pool: usize| service.pools[pool].balance == Balance::Sni;
@@ -338,7 +339,7 @@ pub fn pool(pool: &Pool) -> Table {
     table.set_if(pool.reject_when_all_down, "when_all_down", text("reject"));
     table.set_if(pool.close_when_down, "close_when_down", bare(true));
     match &pool.health {
-        Some(settings) => table.set("health", Value::Table(health(settings))),
+        Some(settings) => table.set("health", Value::Table(health::table(settings))),
         None => table.set("health.check", text("none")),
     }
     table
@@ -364,75 +365,4 @@ fn upstream(upstream: &Upstream) -> Value {
         (1, "address") => table.0.remove(0).1,
         _ => Value::Table(table),
     }
-}
-
-fn health(health: &Health) -> Table {
-    let mut table = Table::default();
-    let kind = match &health.check {
-        Check::Tcp => "tcp",
-        Check::Tls(_) => "tls",
-        Check::Http(_, None) => "http",
-        Check::Http(_, Some(_)) => "https",
-        Check::Expect(_) => "expect",
-        Check::Mysql { .. } => "mysql",
-        Check::Postgres => "postgres",
-        Check::Redis => "redis",
-        Check::Command(_) => "command",
-    };
-    table.set("check", text(kind));
-    table.set_some("port", health.port.map(bare));
-    match &health.check {
-        Check::Tcp | Check::Postgres | Check::Redis => {}
-        Check::Tls(settings) => tls(&mut table, settings),
-        Check::Http(http, settings) => {
-            table.set_if(http.method != "GET", "method", text(&http.method));
-            table.set_if(http.path != "/".into(), "path", text(http.path.clone()));
-            let headers =
-                (http.headers.iter()).map(|(name, value)| (name.clone(), text(value.clone())));
-            let headers = Value::Table(Table(headers.collect()));
-            table.set_if(!http.headers.is_empty(), "headers", headers);
-            table.set_if(
-                !http.status.is_empty(),
-                "status",
-                one_or_more(http.status.iter().map(bare)),
-            );
-            table.set_some("expect", http.expect.clone().map(text));
-            settings
-                .iter()
-                .for_each(|settings| tls(&mut table, settings));
-        }
-        Check::Expect(steps) => match steps.as_slice() {
-            [only] => table.0.extend(step(only).0),
-            _ => table.set("steps", list(steps.iter().map(step).map(Value::Table))),
-        },
-        Check::Mysql { user } => table.set("user", text(user.clone())),
-        Check::Command(words) => table.set("command", list(words.iter().cloned().map(text))),
-    }
-    table.set_if(!health.send_proxy, "send_proxy", bare(false));
-    table.set_time("interval", health.interval, seconds(2));
-    table.set_time("timeout", health.timeout, seconds(1));
-    table.set_if(health.rise != 2, "rise", bare(health.rise));
-    table.set_if(health.fall != 3, "fall", bare(health.fall));
-    table
-}
-
-fn tls(table: &mut Table, tls: &Tls) {
-    table.set_some("host", tls.host.as_ref().map(text));
-    table.set_if(tls.verify, "verify", bare(true));
-    table.set_some("ca_file", tls.ca_file.as_ref().map(text));
-}
-
-fn step(step: &Step) -> Table {
-    let mut table = Table::default();
-    for (key, payload) in [("send", &step.send), ("expect", &step.expect)] {
-        match payload {
-            Some(Payload::Text(payload)) => table.set(key, text(payload.clone())),
-            Some(Payload::Bytes(bytes)) => {
-                let pairs = Vec::from_iter(bytes.iter().map(|byte| format!("{byte:02x}")));
-                table.set(&format!("{key}_hex"), text(pairs.join(" ")));
-            }
-            None => {}
-        }
-    }
-    table
 }
