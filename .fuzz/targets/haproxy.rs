@@ -4,4 +4,6 @@
 #[path = "../../tests/e2e/import/invariants.rs"]
 mod invariants;
 
-libfuzzer_sys::fuzz_target!(|bytes: &[u8]| _ = invariants::assert_sound(bytes));
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    invariants::assert_sound(bytes);
+});
