@@ -14,6 +14,7 @@ use super::protocol::{self, Reply, Request};
 use crate::daemon::handle::{Placements, Which};
 use crate::daemon::socket_path;
 use crate::logging::printable;
+use crate::net::outbound;
 use crate::proxy::Filter;
 use crate::watch;
 
@@ -30,7 +31,7 @@ pub enum Error {
     /// With every place that was tried.
     #[error("{0}")]
     NotFound(String),
-    #[error("no answer from the balancer at {}: {}", .0.display(), .1)]
+    #[error("no answer from the balancer at {}: {}", .0.display(), explain(.1))]
     NoAnswer(PathBuf, io::Error),
     #[error("cannot read the balancer's answer, which may be from another version: {0}")]
     Unreadable(serde_json::Error),
@@ -180,6 +181,6 @@ fn explain(error: &io::Error) -> String {
         ErrorKind::NotFound => "no such socket".into(),
         ErrorKind::ConnectionRefused => "nothing listens there".into(),
         ErrorKind::PermissionDenied => "permission denied (it is another user's; try sudo)".into(),
-        _ => error.to_string(),
+        _ => outbound::describe(error),
     }
 }

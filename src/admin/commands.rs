@@ -78,7 +78,7 @@ async fn carry_out(request: Request, handle: &Handle) -> Vec<u8> {
         Request::Check(Member { pool, upstream }) => {
             encode_reply(handle.check_now(pool, upstream).await)
         }
-        Request::Events(query) => encode_long(events::answer(&query, &handle.snapshot())).await,
+        Request::Events(query) => encode_long(events::answer(&query, handle)).await,
         Request::Connections { filter } => {
             encode_long(connections::list(handle, filter).await).await
         }

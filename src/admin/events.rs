@@ -7,8 +7,8 @@ use std::time::SystemTime;
 use serde::{Deserialize, Serialize};
 
 use crate::control::Declined;
-use crate::logging::{Event, Kind, history};
-use crate::pool::Snapshot;
+use crate::daemon::handle::Handle;
+use crate::logging::{Event, history};
 
 /// Tells this process's cursors from another's. A process id would not, in a container.
 static PROCESS: LazyLock<u32> = LazyLock::new(|| RandomState::new().hash_one(()) as u32);
@@ -36,10 +36,14 @@ pub struct Answer {
     pub cursor: Cursor,
     /// Set if neither the running config nor an event has the pool that was asked for.
     pub warning: Option<String>,
+    /// The time of the oldest event there is, whatever was asked for.
+    pub kept_since: Option<SystemTime>,
+    #[serde(default)]
+    pub lacks_state_dir: bool,
 }
 
-pub(super) fn answer(query: &Query, snapshot: &Snapshot) -> Answer {
-    let process = *PROCESS;
+pub(super) fn answer(query: &Query, handle: &Handle) -> Answer {
+    let (process, snapshot) = (*PROCESS, handle.snapshot());
     let after = query.after.filter(|cursor| cursor.process == process);
     let (mut events, added) = history().after(after.map_or(0, |cursor| cursor.added));
     events.retain(|event| query.pool.is_none() || event.text("pool") == query.pool.as_deref());
@@ -48,11 +52,13 @@ pub(super) fn answer(query: &Query, snapshot: &Snapshot) -> Answer {
         .filter(|wanted| events.is_empty() && !pools().any(|name| name == *wanted));
     events.retain(|event| {
         query.since.is_none_or(|since| event.time >= since)
-            && (!query.only_failures || matches!(event.kind(), Kind::Outage | Kind::Health))
+            && (!query.only_failures || event.is_about_failure())
     });
     Answer {
         events,
         cursor: Cursor { process, added },
         warning: unknown.map(|wanted| Declined::unknown("pool", wanted, pools()).0),
+        kept_since: history().beginning(),
+        lacks_state_dir: !handle.store.has_folder(),
     }
 }

@@ -79,6 +79,13 @@ impl<'a> Reader<'a> {
         admin::socket_path(&admin.written("socket")?).ok()
     }
 
+    /// The values that have text from the environment in them.
+    pub fn expanded(&self, text: &str) -> Vec<Expanded> {
+        let document = DeTable::parse(text).ok();
+        let expanded = document.and_then(|d| self.expand(&mut d.into_inner(), Needed::All));
+        expanded.unwrap_or_default()
+    }
+
     fn context(&self, pools: Option<Vec<String>>) -> Context<'_> {
         Context {
             keys: &self.keys,

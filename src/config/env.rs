@@ -211,3 +211,20 @@ pub(super) fn conceal(fault: &mut Fault, expanded: &[Expanded]) {
         fault.problem = parts.collect();
     }
 }
+
+/// As [`conceal`], for a reason from outside the parser, which has a path or an address as it is.
+pub(super) fn conceal_unquoted(fault: &mut Fault, expanded: &[Expanded]) {
+    let span = fault.span.clone().unwrap_or_default();
+    let is_word = |c: char| c.is_alphanumeric() || c == '_';
+    for value in expanded.iter().filter(|v| span.contains(&v.span.start)) {
+        let problem = fault.problem.clone();
+        for (start, text) in problem.rmatch_indices(&value.text) {
+            let end = start + text.len();
+            let is_inside =
+                problem[..start].ends_with(is_word) || problem[end..].starts_with(is_word);
+            if !text.is_empty() && !is_inside {
+                fault.problem.replace_range(start..end, &value.written);
+            }
+        }
+    }
+}

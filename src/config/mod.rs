@@ -110,6 +110,7 @@ pub fn refuse<'a>(
     reason: String,
 ) -> Diagnostic {
     let text = encoding::decode(bytes).unwrap_or_default();
-    let fault = diagnostic::Fault::new(document::locate(&text, keys), reason);
+    let mut fault = diagnostic::Fault::new(document::locate(&text, keys), reason);
+    env::conceal_unquoted(&mut fault, &Reader::new(Path::new("")).expanded(&text));
     Diagnostic::new(path, &text, &Config::keys(), vec![fault])
 }

@@ -17,7 +17,7 @@ use super::status::{Status, Totals};
 use crate::control::{Declined, Phase, Rejection, RequestId};
 use crate::pool::Snapshot;
 use crate::proxy::{self, Filter, Matches, Shared};
-use crate::state::Stored;
+use crate::state::{Store, Stored};
 
 /// How long a command waits for `state_dir`.
 const DISK_WAIT: Duration = Duration::from_secs(10);
@@ -134,6 +134,7 @@ impl<T> Owed<T> {
 
 #[derive(Clone)]
 pub struct Handle {
+    pub store: Store,
     pub(super) requests: mpsc::UnboundedSender<Request>,
     pub(super) shared: Arc<Shared>,
     pub(super) replies_owed: TaskTracker,

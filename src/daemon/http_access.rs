@@ -59,15 +59,23 @@ impl HttpAccess {
     }
 }
 
-/// Refuses a password that nobody could type into a browser.
+/// For a password that is valid, but hardly as it was meant.
+pub fn password_warning(admin: &Admin) -> Option<&'static str> {
+    let password = read_password(admin.password_file.as_deref()?).ok()?;
+    (password.last()?.is_ascii_whitespace())
+        .then_some("the password in admin.password_file ends in a space or tab, which counts")
+}
+
+/// Refuses a password that nobody could type into a browser. Blank lines may follow it.
 fn read_password(path: &Path) -> Result<Vec<u8>, String> {
     let content = small_file::read_password(path)?;
-    let password = content.strip_prefix("\u{feff}".as_bytes());
-    match password.unwrap_or(&content) {
-        [] => Err("it is empty".into()),
-        text if text.iter().any(|byte| matches!(byte, b'\r' | b'\n')) => {
+    let text = content.strip_prefix("\u{feff}".as_bytes());
+    let mut lines = (text.unwrap_or(&content)).split(|byte| matches!(byte, b'\r' | b'\n'));
+    match lines.next().unwrap_or_default() {
+        _ if lines.any(|line| !line.trim_ascii().is_empty()) => {
             Err("it has several lines, and must hold the password alone".into())
         }
+        [] => Err("it is empty".into()),
         password => Ok(password.to_vec()),
     }
 }

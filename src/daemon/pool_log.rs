@@ -79,6 +79,12 @@ impl PoolLog<'_> {
             down_for: since.map(|since| member.since.since(since)),
         };
         let Counts { healthy, serving } = counts;
+        // It tells a change of role from a first check.
+        let was = old.and_then(|old| match old.health {
+            Health::Up => Some("up"),
+            Health::Standby => Some("on standby"),
+            _ => None,
+        });
         match &member.health {
             Health::Down(reason)
                 if is_news && self.allows(Topic::Down, member, Details { reason, ..details }) =>
@@ -93,13 +99,16 @@ impl PoolLog<'_> {
             }
             Health::Up if is_news && self.allows(Topic::Up, member, details) => {
                 let down_for = details.down_for.map(describe_span);
-                info!(pool, upstream, down_for, healthy, serving, "upstream up");
+                info!(
+                    pool,
+                    upstream, down_for, was, healthy, serving, "upstream up"
+                );
             }
             Health::Standby if is_news && self.allows(Topic::Standby, member, details) => {
                 let down_for = details.down_for.map(describe_span);
                 info!(
                     pool,
-                    upstream, down_for, healthy, serving, "upstream on standby"
+                    upstream, down_for, was, healthy, serving, "upstream on standby"
                 );
             }
             _ => {}

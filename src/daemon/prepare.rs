@@ -8,8 +8,9 @@ use socket2::Domain;
 
 use super::http_access::HttpAccess;
 use super::options::Options;
+use super::probes::PoolCheck;
 use super::sockets::{self, Bound, Sockets};
-use crate::config::{self, Config, Diagnostic, Endpoint, Source, Target, Upstream};
+use crate::config::{self, Check, Config, Diagnostic, Endpoint, Source, Target, Upstream};
 use crate::control::{Controller, Load, Unusable};
 use crate::health::Checker;
 use crate::net::outbound;
@@ -20,7 +21,7 @@ pub struct Prepared {
     pub load: Load,
     pub bound: Vec<Bound>,
     /// One for each pool.
-    pub checkers: Vec<Checker>,
+    pub checkers: Vec<PoolCheck>,
     pub own: OwnAddresses,
     pub http_access: Arc<HttpAccess>,
 }
@@ -55,7 +56,11 @@ impl Prepared {
         let checker = |(index, pool): (usize, &config::Pool)| {
             check_source(pool)?;
             check_no_loop(pool, &own, &OwnAddresses::on_client_ports(&config, index))?;
-            Checker::new(pool).map_err(|e| Unusable::in_pool(&pool.name, e.setting, e.reason))
+            let checker = Checker::new(pool);
+            Ok(PoolCheck {
+                checker: checker.map_err(|e| Unusable::in_pool(&pool.name, e.setting, e.reason))?,
+                is_database: matches!(pool.health.check, Some(Check::Database(..))),
+            })
         };
         let refuse = |unusable| refuse(content, path, unusable);
         let checkers: Result<_, _> = config.pools.iter().enumerate().map(checker).collect();

@@ -1,8 +1,9 @@
 //! The tasks that run probes and look-ups.
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::inputs::{Input, Inputs};
 use crate::config;
@@ -12,15 +13,26 @@ use crate::health::Checker;
 use crate::pool::LoadId;
 use crate::proxy::fault;
 
+/// How long database checks may hold up the exit.
+const LAST_CHECKS: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub struct PoolCheck {
+    pub checker: Checker,
+    pub is_database: bool,
+}
+
 #[derive(Default)]
 pub struct Probes {
     /// Each pool's, for each load that may still have members in service.
-    checkers: BTreeMap<LoadId, Vec<Checker>>,
+    checkers: BTreeMap<LoadId, Vec<PoolCheck>>,
+    /// These run to their end even if their probe is cancelled.
+    database_checks: TaskTracker,
     tasks: HashMap<ProbeId, AbortOnDropHandle<()>>,
 }
 
 impl Probes {
-    pub fn add_checkers(&mut self, load: LoadId, checkers: Vec<Checker>) {
+    pub fn add_checkers(&mut self, load: LoadId, checkers: Vec<PoolCheck>) {
         self.checkers.insert(load, checkers);
     }
 
@@ -33,10 +45,15 @@ impl Probes {
         let checkers = self.checkers.get(&probe.check.load);
         let checker = checkers.and_then(|all| all.get(probe.check.pool)).cloned();
         let (id, reports) = (probe.id, inputs.clone());
+        let database_checks = self.database_checks.clone();
         let task = async move {
             fault::inject("monitor");
             let verdict = match checker {
-                Some(checker) => run(&checker, &probe).await,
+                Some(check) if check.is_database => database_checks
+                    .spawn(async move { run(&check.checker, &probe).await })
+                    .await
+                    .unwrap_or_else(|error| Verdict::Inconclusive(error.to_string())),
+                Some(check) => run(&check.checker, &probe).await,
                 None => Verdict::Inconclusive("its check has been replaced".into()),
             };
             reports.send(Input::Probed(id, verdict));
@@ -46,6 +63,13 @@ impl Probes {
 
     pub fn end(&mut self, id: ProbeId) {
         self.tasks.remove(&id);
+    }
+
+    /// For the exit. A database counts a client that leaves halfway as an aborted connection.
+    pub async fn finish(self) {
+        drop(self.tasks);
+        self.database_checks.close();
+        let _ = tokio::time::timeout(LAST_CHECKS, self.database_checks.wait()).await;
     }
 }
 

@@ -183,6 +183,7 @@ fn assemble(
         listeners: Listeners::new(sockets, control_socket, shared.clone(), options.servers),
         log: EventLog::start(&inputs).map_err(cannot_start)?,
         handle: Handle {
+            store: store.clone(),
             requests,
             shared: shared.clone(),
             replies_owed: TaskTracker::new(),
@@ -269,5 +270,6 @@ async fn finish(mut driver: Driver, in_order: bool, requests: mpsc::UnboundedRec
     driver.store.finish();
     let replies_owed = driver.handle.replies_owed;
     replies_owed.close();
-    let _ = tokio::time::timeout(LAST_REPLIES, replies_owed.wait()).await;
+    let replies = tokio::time::timeout(LAST_REPLIES, replies_owed.wait());
+    let _ = tokio::join!(replies, driver.probes.finish());
 }

@@ -98,6 +98,11 @@ impl History {
         (later.map(|(_, event)| event.clone()).collect(), state.added)
     }
 
+    /// The time of the oldest event.
+    pub fn beginning(&self) -> Option<SystemTime> {
+        self.lock().events.first().map(|(_, event)| event.time)
+    }
+
     /// Short enough to go with every status.
     pub fn summary(&self) -> Vec<Event> {
         let (all, _) = self.after(0);

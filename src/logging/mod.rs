@@ -20,7 +20,6 @@ pub use escape::printable_json;
 pub use event::{Event, backdated};
 pub use format::{print_to_stderr, stderr_is_journal, takes_colour};
 pub use history::history;
-pub use retention::Kind;
 
 use crate::config::{Log, LogFormat};
 use filter::Filter;

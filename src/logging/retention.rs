@@ -39,6 +39,18 @@ impl Event {
             _ => Kind::Detail,
         }
     }
+
+    /// Whether it tells of a failure or of the end of one, which a first check that passes does not.
+    pub fn is_about_failure(&self) -> bool {
+        match &*self.message {
+            "upstream up" | "upstreams up" | "upstream on standby" => {
+                self.get("down_for").or(self.get("was")).is_some()
+            }
+            "state not saved" | "state saved again" => true,
+            "state not restored" | "state file set aside" => true,
+            _ => matches!(self.kind(), Kind::Outage | Kind::Health),
+        }
+    }
 }
 
 /// For each of `events`, which are oldest first, whether it stays. `size` is counted against

@@ -2,9 +2,12 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
+use arc_swap::ArcSwapOption;
 use tracing::{info, warn};
 
 use super::slot::{Instance, Slot};
@@ -31,7 +34,18 @@ pub enum Stored {
 }
 
 #[derive(Clone)]
-pub struct Store(mpsc::Sender<Job>);
+pub struct Store {
+    jobs: mpsc::Sender<Job>,
+    outlook: Arc<Outlook>,
+}
+
+/// What can be told without waiting for the disk.
+#[derive(Default)]
+struct Outlook {
+    has_folder: AtomicBool,
+    /// Why the last write failed.
+    failure: ArcSwapOption<String>,
+}
 
 enum Job {
     Read(PathBuf, Vec<String>, mpsc::Sender<SavedState>),
@@ -48,7 +62,9 @@ impl Store {
         guard: impl Send + 'static,
     ) -> io::Result<Self> {
         let (jobs, queue) = mpsc::channel();
+        let outlook = Arc::<Outlook>::default();
         let mut keeper = Keeper {
+            outlook: outlook.clone(),
             config: config.to_string_lossy().into(),
             is_successor,
             wanted: None,
@@ -61,9 +77,10 @@ impl Store {
             let _guard = guard;
             keeper.run(&queue);
         })?;
-        let wake = Self(jobs.clone());
+        let store = Self { jobs, outlook };
+        let wake = store.clone();
         history().watch(move || wake.send(Job::NewEvents));
-        Ok(Self(jobs))
+        Ok(store)
     }
 
     /// What the last run saved. Its events go into the history. This changes no file.
@@ -80,7 +97,17 @@ impl Store {
     /// From now on the files are to hold this, and the events. `None` lets go of them.
     pub fn save(&self, mut save: Option<Save>) {
         (save.iter_mut()).for_each(|save| save.folder = absolute(&save.folder));
+        self.outlook.has_folder.store(save.is_some(), Relaxed);
         self.send(Job::Save(save));
+    }
+
+    pub fn has_folder(&self) -> bool {
+        self.outlook.has_folder.load(Relaxed)
+    }
+
+    /// Why saving fails, while it does.
+    pub fn failure(&self) -> Option<String> {
+        self.outlook.failure.load().as_deref().cloned()
     }
 
     /// Calls `done` once all that has been saved or logged so far is written, or has failed.
@@ -97,11 +124,12 @@ impl Store {
 
     fn send(&self, job: Job) {
         // It fails only after a panic of the thread, which stops the balancer.
-        let _ = self.0.send(job);
+        let _ = self.jobs.send(job);
     }
 }
 
 struct Keeper {
+    outlook: Arc<Outlook>,
     config: String,
     is_successor: bool,
     wanted: Option<Save>,
@@ -137,6 +165,7 @@ impl Keeper {
             if is_due || retry_at.is_none_or(|at| at <= Instant::now()) {
                 self.write();
             }
+            self.outlook.failure.store(self.failure().map(Arc::new));
             waiting.into_iter().for_each(|done| done(self.outcome()));
         }
     }
@@ -208,14 +237,17 @@ impl Keeper {
         (self.is_successor && !self.wanted.as_ref()?.folder.exists()).then_some(AFTER_UPGRADE)
     }
 
+    fn failure(&self) -> Option<String> {
+        let (save, (reason, _)) = self.wanted.as_ref().zip(self.trouble.as_ref())?;
+        let help = self.help().map(|help| format!("; {help}"));
+        let (folder, help) = (save.folder.display(), help.unwrap_or_default());
+        Some(format!("cannot write to {folder}: {reason}{help}"))
+    }
+
     fn outcome(&self) -> Stored {
-        match (&self.wanted, &self.trouble) {
+        match (&self.wanted, self.failure()) {
             (None, _) => Stored::NoFolder,
-            (Some(save), Some((reason, _))) if !self.is_saved => {
-                let help = self.help().map(|help| format!("; {help}"));
-                let (folder, help) = (save.folder.display(), help.unwrap_or_default());
-                Stored::Failed(format!("cannot write to {folder}: {reason}{help}"))
-            }
+            (_, Some(failure)) if !self.is_saved => Stored::Failed(failure),
             _ => Stored::Yes,
         }
     }

@@ -7,7 +7,8 @@ import { paged } from "./paging.js";
 const SHOWN = 6;
 const TOGETHER_SECONDS = 10;
 const CHANGE = /^upstreams? (down|up|on standby|drained|enabled)$/;
-const RECOVERIES = /^(upstreams? (up|enabled|in use)|pool up|address(es)? up|lookups? recovered|one primary again)$/;
+const STEPS = /^((admin )?listening|pool ready|upgrade started|stopping|draining)$/;
+const RECOVERIES = /^(upstreams? (up|enabled|in use)|pool up|address(es)? up|lookups? recovered|one primary again|state saved again)$/;
 
 // The fields that would need a decoder. Others are shown by name. Each gets all fields too, and
 // gives "" if the others say it already.
@@ -29,11 +30,23 @@ const PHRASES = {
   },
 };
 
+// A start, a stop or an upgrade keeps one entry, so that its steps push no failure out of sight.
+function withoutSteps(events) {
+  const inUse = new Map();
+  let tookOver = false;
+  return events.filter(({ message, pool, upstream }) => {
+    const isRepeat = message === "ready" ? tookOver : message === "upstream in use" && inUse.get(pool) === upstream;
+    if (message === "took over" || message === "ready") tookOver = message === "took over";
+    if (message === "upstream in use" || message === "pool down") inUse.set(pool, upstream);
+    return !isRepeat && !STEPS.test(message);
+  });
+}
+
 // Oldest first: { time, tone, title, details }.
 export function entriesOf(events) {
   const groups = [];
   const latest = new Map();
-  for (const { time: written, level, message, pool, ...fields } of events) {
+  for (const { time: written, level, message, pool, ...fields } of withoutSteps(events)) {
     const time = Date.parse(written) / 1000;
     const change = CHANGE.exec(message)?.[1];
     const earlier = change && latest.get(pool);

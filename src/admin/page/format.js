@@ -1,8 +1,9 @@
 // Quantities, for people.
 
-const grouped = new Intl.NumberFormat("en", { maximumFractionDigits: 3 });
+// No separators, as in the sentences that come from the balancer.
+const plain = new Intl.NumberFormat("en", { maximumFractionDigits: 3, useGrouping: false });
 
-export const number = (value) => grouped.format(value);
+export const number = (value) => plain.format(value);
 
 export const counted = (count, noun) => `${number(count)} ${noun}${count === 1 ? "" : "s"}`;
 

@@ -12,7 +12,7 @@ const TROUBLED_SHOWN = 20;
 const LISTENERS_SHOWN = 8;
 
 // The worst news, in a few words.
-export function headline({ pools, reloads, state }) {
+export function headline({ pools, reloads, state, state_problems }) {
   const having = (kind) => pools.filter((pool) => pool.problems.some((problem) => problem.kind === kind));
   const names = (some) => someOf(some.map((pool) => pool.name));
   const [outages, splits, full, addresses] = ["outage", "split", "full", "address"].map(having);
@@ -27,6 +27,7 @@ export function headline({ pools, reloads, state }) {
   if (down > 0) return ["warning", `${part(down)} down, in ${names(having("down"))}`];
   if (full.length > 0) return ["warning", `Clients are queued in ${names(full)}`];
   if (addresses.length > 0) return ["warning", `An address is down in ${names(addresses)}`];
+  if (state_problems.length > 0) return ["warning", "Trouble with state_dir: drains may be lost"];
   if (drained > 0) return ["calm", `Nothing has failed; ${part(drained)} drained`];
   if (pending > 0) return ["calm", `Nothing has failed; ${part(pending)} not checked yet`];
   return ["good", `All is well: ${counted(up, "upstream")} up`];
@@ -45,12 +46,13 @@ export function verdict(status) {
 const tally = (counts) =>
   Object.keys(STATES).filter((state) => counts[state] > 0).map((state) => `${number(counts[state])} ${wordFor(state)}`).join(", ");
 
-export function notices({ reloads, time, panics, dropped_log_lines }) {
+export function notices({ reloads, time, panics, dropped_log_lines, state_problems }) {
   const notice = (tone, title, ...body) => html("section", { class: `card notice ${tone}` }, html("h2", {}, title), body);
   return [
     reloads.rejection && notice("bad", "Config rejected",
       html("p", {}, `The config loaded ${duration(time - reloads.loaded_at)} ago is still running, and a restart would fail.`),
       html("pre", {}, reloads.rejection.diagnostic)),
+    state_problems.length > 0 && notice("warning", "State", ...state_problems.map((text) => html("p", {}, `${capitalised(text)}.`))),
     panics > 0 && notice("warning", `${counted(panics, "connection")} ended in a panic; the log has more`),
     dropped_log_lines > 0 && notice("warning", `${counted(dropped_log_lines, "log line")} could not be written`),
   ];

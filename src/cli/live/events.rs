@@ -50,6 +50,9 @@ pub fn run(client: &Client, options: Options) -> Result<(), Failure> {
     let mut answer: Answer = client.ask(&Request::Events(query.clone()))?;
     answer.warning.as_deref().into_iter().for_each(warn);
     let (zone, paint) = (TimeZone::system(), Paint::of_stdout());
+    if let Some(note) = note(&answer, query.since, options.follow, &zone) {
+        let _ = writeln!(io::stderr(), "{note}");
+    }
     query.since = query.since.max(began.checked_sub(LATEST_ARRIVAL));
     // The next process has this one's events too, and cannot know which were shown.
     let mut shown = HashSet::new();
@@ -73,6 +76,31 @@ pub fn run(client: &Client, options: Options) -> Result<(), Failure> {
     }
 }
 
+/// Keeps an empty or short list from reading as "nothing happened".
+fn note(
+    answer: &Answer,
+    since: Option<SystemTime>,
+    follow: bool,
+    zone: &TimeZone,
+) -> Option<String> {
+    let is_empty = answer.events.is_empty() && !follow;
+    let mut parts = Vec::from_iter(is_empty.then(|| "no events match".to_owned()));
+    if let Some(first) = answer.kept_since
+        && (since.is_some_and(|since| since < first) || is_empty && answer.lacks_state_dir)
+    {
+        parts.push(format!("the history begins at {}", local(first, zone)));
+        if answer.lacks_state_dir {
+            parts.push("set `state_dir` in the config to keep it across a restart".into());
+        }
+    }
+    (!parts.is_empty()).then(|| parts.join("; "))
+}
+
+fn local(time: SystemTime, zone: &TimeZone) -> String {
+    let time = Timestamp::try_from(time).unwrap_or(Timestamp::MAX);
+    zone.to_datetime(time).strftime("%F %T").to_string()
+}
+
 /// Waits out a restart.
 fn next_answer(client: &Client, request: &Request) -> Result<Answer, Failure> {
     let mut is_gone = false;
@@ -90,8 +118,7 @@ fn next_answer(client: &Client, request: &Request) -> Result<Answer, Failure> {
 }
 
 fn line(event: &Event, zone: &TimeZone, paint: Paint) -> String {
-    let time = Timestamp::try_from(event.time).unwrap_or(Timestamp::MAX);
-    let time = zone.to_datetime(time).strftime("%F %T").to_string();
+    let time = local(event.time, zone);
     let tone = match event.level {
         Level::ERROR => Tone::Bad,
         Level::WARN => Tone::Warning,

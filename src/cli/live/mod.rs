@@ -27,10 +27,14 @@ pub enum Command {
     /// Reset the connections that match every filter given
     Close(connections::Filters),
     /// Show what has happened: failures, recoveries, reloads and drains
+    ///
+    /// A restart forgets the events, unless the config sets `state_dir`.
     Events(events::Options),
     /// Reload the config file now, and exit with the outcome
     Reload,
     /// Stop new connections to an upstream
+    ///
+    /// A restart ends the drain, unless the config sets `state_dir`.
     Drain {
         #[command(flatten)]
         target: Target,

@@ -22,6 +22,8 @@ pub struct Overview {
     title: Vec<String>,
     /// Or one line to say that there are none.
     pub problems: Vec<String>,
+    /// The first of them, and how many more there are.
+    pub verdict: Vec<String>,
     sections: Vec<Vec<String>>,
 }
 
@@ -44,12 +46,16 @@ impl Overview {
         let lines = |(tone, tag, text): Finding| {
             screen.paragraph((tone, &format!("{tag:10}")), (Tone::Normal, &text))
         };
+        let found = findings(report, &pools);
+        let mut tagged = found.iter().filter(|(_, tag, _)| !tag.is_empty()).cloned();
+        let verdict = tagged.next().map(|(tone, tag, text)| match tagged.count() {
+            0 => (tone, tag, text),
+            more => (tone, tag, format!("{text} (and {more} more at the top)")),
+        });
         Self {
+            verdict: verdict.into_iter().flat_map(lines).collect(),
             title: screen.sentence(Tone::Strong, &title),
-            problems: findings(report, &pools)
-                .into_iter()
-                .flat_map(lines)
-                .collect(),
+            problems: found.into_iter().flat_map(lines).collect(),
             sections,
         }
     }
@@ -69,7 +75,12 @@ impl Overview {
 type Finding = (Tone, &'static str, String);
 
 fn findings(
-    Report { status, time, .. }: &Report,
+    Report {
+        status,
+        time,
+        state_problems,
+        ..
+    }: &Report,
     pools: &[(&PoolStatus, Vec<Problem>)],
 ) -> Vec<Finding> {
     let mut found = Vec::new();
@@ -94,6 +105,7 @@ fn findings(
             found.extend(problem.effect.clone().map(|text| (Tone::Normal, "", text)));
         }
     }
+    found.extend((state_problems.iter()).map(|text| (Tone::Warning, "STATE", text.clone())));
     if status.panics > 0 {
         let text = format!(
             "{} ended in a panic; see the log",

@@ -18,6 +18,8 @@ use crate::daemon::status::Status;
 use crate::logging::{printable, printable_json};
 
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
+/// In lines, where the height of the screen is not known.
+const LONG_OUTPUT: usize = 50;
 
 const HOME: &str = "\x1b[H";
 const CLEAR_LINE: &str = "\x1b[K";
@@ -71,6 +73,9 @@ fn text(report: &Report, only_problems: bool) -> String {
     if screen.rows.is_some_and(|rows| lines.len() >= rows) {
         lines.push(String::new());
         lines.extend(overview.problems);
+    } else if screen.rows.is_none() && lines.len() >= LONG_OUTPUT {
+        lines.push(String::new());
+        lines.extend(overview.verdict);
     }
     lines.join("\n") + "\n"
 }

@@ -7,7 +7,7 @@ use super::{access, probe};
 use crate::cli::{Failure, warn};
 use crate::config::{self, Check, Config, Diagnostic, Listener, Target};
 use crate::control::Unusable;
-use crate::daemon::http_access::HttpAccess;
+use crate::daemon::http_access::{HttpAccess, password_warning};
 use crate::health::{Checker, SetupError};
 use crate::logging::printable;
 use crate::ring::Weight;
@@ -42,6 +42,14 @@ pub(super) fn run(path: &Path, socket: Option<&Path>, probe: bool) -> Result<(),
                 listener.address, config.pools[fallback].name
             ));
         }
+    }
+    password_warning(&config.admin).into_iter().for_each(warn);
+    let mut on_the_way = config.state_dir.iter().flat_map(|dir| dir.ancestors());
+    if let Some(file) = on_the_way.find(|place| place.exists() && !place.is_dir()) {
+        warn(&format!(
+            "{} is not a folder, so nothing can be saved in state_dir",
+            file.display()
+        ));
     }
     for problem in access::problems(path, socket, &config) {
         warn(&problem);

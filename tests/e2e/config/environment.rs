@@ -146,3 +146,24 @@ fn a_secret_from_the_environment_is_used_and_never_shown() {
     let status = ringlb(["status", "--json", "-c", "copy.toml"]).cwd(lb.dir());
     assert_eq!(status.run().json()["pid"], lb.pid());
 }
+
+#[test]
+fn a_file_that_cannot_be_read_is_named_by_its_variable() {
+    let pool = |settings| one_pool(settings, &[&Backend::named("a")]);
+    for text in [
+        format!("{ON}\nadmin.password_file = '${{T_S}}'\n{}", pool("")),
+        format!(
+            "{ON}\n{}",
+            pool("health = { check = 'redis', password_file = '${T_S}' }")
+        ),
+    ] {
+        for value in ["hunter2", "/no/hunter2", "s"] {
+            let error = run(&text, &["check"], &[("T_S", value)]).failure(1);
+            assert!(
+                error.contains("cannot use password_file ${T_S}: no such file"),
+                "{error}"
+            );
+            assert!(!error.contains("hunter2"), "{error}");
+        }
+    }
+}

@@ -194,3 +194,19 @@ fn enable_wait_trusts_no_verdict_from_before_a_restart_of_the_server() {
             .contains("b was drained again")
     );
 }
+
+#[test]
+fn a_wait_that_loses_the_balancer_says_so_in_plain_words() {
+    let a = Backend::named("a");
+    let lb = Balancer::start(&one_pool(UNCHECKED, &[&a]));
+    let _open = connect(lb.address());
+    eventually("it is connected", || {
+        lb.upstream("a")["connections_open"] == 1
+    });
+    let drain = Program::start(lb.command(["drain", "a", "--close-after", "1h"]));
+    eventually("it waits", || drain.output().contains("1 connection left"));
+    super::state::crash(&lb);
+    eventually("it gives up", || {
+        drain.output().contains("nothing listens there")
+    });
+}

@@ -1,7 +1,10 @@
 //! `events`.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use serde_json::Value;
 
+use super::page::redis;
 use super::state::{WITH_STATE, crash, restart};
 use super::{NO_CHECKS, QUICK_CHECKS};
 use crate::support::*;
@@ -110,4 +113,53 @@ fn a_flood_of_lesser_events_hides_no_failure_from_status() {
             .iter()
             .any(|event| event["message"] == "upstream down")
     );
+}
+
+#[test]
+fn an_empty_or_short_history_says_so_and_how_to_keep_it() {
+    let config = one_pool(NO_CHECKS, &[&Backend::named("a")]);
+    let note = |lb: &Balancer, flags: &[&str]| lb.run(["events"].iter().chain(flags)).failure(0);
+    let lb = Balancer::start(&config);
+    assert_eq!(note(&lb, &[]), "");
+    let said = note(&lb, &["--failures"]);
+    assert!(
+        said.starts_with("no events match; the history begins at 2"),
+        "{said}"
+    );
+    assert!(said.contains("`state_dir`"), "{said}");
+
+    let lb = Balancer::start(&format!("{WITH_STATE}{config}"));
+    assert_eq!(note(&lb, &["--failures"]), "no events match\n");
+    let said = note(&lb, &["--since", "2h"]);
+    assert!(
+        said.starts_with("the history begins") && !said.contains("state_dir"),
+        "{said}"
+    );
+    for command in ["events", "drain"] {
+        assert!(
+            ringlb([command, "--help"])
+                .run()
+                .success()
+                .contains("state_dir")
+        );
+    }
+}
+
+#[test]
+fn a_first_check_that_passes_is_no_failure_but_a_change_of_role_is_listed() {
+    let ((a, _), (b, _), (c, is_primary)) = (redis("a", true), redis("b", true), redis("c", true));
+    let health = QUICK_CHECKS.replace("{", "{ check = 'redis', role = 'primary',");
+    let lb = Balancer::start(&one_pool(&health, &[&a]));
+    lb.reload(&one_pool(&health, &[&b]));
+    lb.wait_log_with("upstream up", &[("upstream", "b")]);
+    lb.reload(&one_pool(&health, &[&c]));
+    lb.wait_log_with("upstream up", &[("upstream", "c")]);
+    assert!(!messages(&lb, &["--failures"]).contains(&"upstream up".into()));
+
+    is_primary.store(false, Relaxed);
+    let demoted = lb.wait_log_with("upstream on standby", &[("was", "up")]);
+    is_primary.store(true, Relaxed);
+    let promoted = lb.wait_log_with("upstream up", &[("was", "on standby")]);
+    let listed = events(&lb, &["--failures"]);
+    assert!(listed.contains(&demoted.json) && listed.contains(&promoted.json));
 }

@@ -120,3 +120,24 @@ fn the_password_guards_all_but_the_probes_and_follows_reloads_and_upgrades() {
     assert!(!lb.status().to_string().contains("made"));
     assert!(lb.lines().iter().all(|line| !line.text.contains("made")));
 }
+
+#[test]
+fn blank_lines_may_follow_the_password_and_check_warns_of_a_space_that_counts() {
+    let config = with_http(NO_CHECKS, &[&Backend::named("a")]) + "password_file = 'password'";
+    let launch = Balancer::with(&config);
+    let file = launch.dir().join("password");
+    fs::write(&file, "first").unwrap();
+    let lb = launch.start();
+    for (password, end) in [
+        ("one", "\n\n"),
+        ("two", "\n  \n"),
+        ("three", "\r"),
+        ("four ", "\r\n\r\n"),
+    ] {
+        fs::write(&file, [password, end].concat()).unwrap();
+        lb.run(["reload"]).success();
+        assert_eq!(logging_in(&lb, "/", &format!(":{password}")), 200);
+        let warning = lb.run(["check"]).failure(0);
+        assert_eq!(warning.contains("ends in a space"), password.ends_with(' '));
+    }
+}

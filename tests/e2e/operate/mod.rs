@@ -13,6 +13,7 @@ mod drain;
 mod events;
 mod http;
 mod http_access;
+mod last_checks;
 mod logs;
 mod messages;
 mod metrics;

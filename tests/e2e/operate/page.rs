@@ -52,7 +52,7 @@ fn expect_to_fit(page: &mut Browser) {
 }
 
 /// Answers a Redis check, as the primary while the flag is set.
-fn redis(name: &str, is_primary: bool) -> (Backend, Arc<AtomicBool>) {
+pub fn redis(name: &str, is_primary: bool) -> (Backend, Arc<AtomicBool>) {
     let flag = Arc::new(AtomicBool::new(is_primary));
     let is_primary = flag.clone();
     let backend = Backend::script(move |mut stream| {
@@ -194,7 +194,7 @@ fn among_two_thousand_upstreams_the_troubled_come_first_and_a_filter_finds_any()
     page.expect_text(".pool-row", "Drained: n1750.");
     page.expect_text("#upstreams tbody tr", "n1750.");
     assert_eq!(count(&mut page, ".grid rect"), 2000);
-    page.expect_text("#upstreams .paging", "Show 100 more of 1,990");
+    page.expect_text("#upstreams .paging", "Show 100 more of 1990");
     expect_to_fit(&mut page);
     page.click("#upstreams [data-more]");
     assert_eq!(count(&mut page, "#upstreams tbody tr"), 110);
@@ -207,7 +207,7 @@ fn among_two_thousand_upstreams_the_troubled_come_first_and_a_filter_finds_any()
 
     // An update leaves the pool, the filter and its focus alone.
     lb.run(["enable", &name(1750)]).success();
-    page.expect_text("#verdict h2", "2,050 upstreams up");
+    page.expect_text("#verdict h2", "2050 upstreams up");
     assert_eq!(count(&mut page, "#upstreams tbody tr"), 1);
     assert_eq!(page.evaluate("document.activeElement.value"), "N1234.");
     assert!(page.faults.is_empty(), "{:?}", page.faults);
@@ -240,4 +240,27 @@ fn behind_a_password_it_shows_each_address_and_outlasts_an_upgrade() {
     lb.run(["drain", "a"]).success();
     page.expect_text("#verdict h2", "Pool web has no upstream in service");
     assert!(page.faults.is_empty(), "{:?}", page.faults);
+}
+
+#[test]
+#[ignore = "needs Debian's chromium"]
+fn it_shows_unsaved_state_and_an_upgrade_is_one_event() {
+    let (a, b) = (Backend::named("a"), Backend::named("b"));
+    let config = with_http(QUICK_CHECKS, &[&a, &b]);
+    let lb = Balancer::start(&config);
+    b.stop();
+    lb.wait_log("upstream down");
+    crate::upgrade::upgrade(&lb);
+    b.start();
+    let mut page = open(&lb);
+    page.expect_text("#events li", "b up in web");
+    assert_eq!(
+        texts(&mut page, "#events b"),
+        json!(["b up in web", "Took over", "b down in web", "Ready"])
+    );
+
+    lb.reload(&format!("state_dir = 'lb.toml/state'\n{config}"));
+    page.expect_text("#verdict h2", "Trouble with state_dir");
+    page.expect_text("#notices p", "State is not being saved");
+    expect_to_fit(&mut page);
 }

@@ -90,6 +90,12 @@ fn a_torn_foreign_or_newer_file_is_named_and_set_aside_and_traffic_flows() {
         let first = with_files(&one_pool(NO_CHECKS, &[&a, &b]), state, history).start();
         first.wait_log_with("state not restored", &[("reason", reason)]);
         who(client(0), first.address());
+        let said = first.run(["status", "--check"]).success();
+        assert!(
+            said.starts_with("STATE ") && said.contains(reason),
+            "{said}"
+        );
+        assert!(messages(&first, &["--failures"]).contains(&"state not restored".into()));
         let path = first.config_path().to_str().unwrap();
         for content in [&*state.replace("/etc/ringlb/lb.toml", path), history] {
             assert_eq!(
@@ -126,6 +132,10 @@ fn a_folder_that_cannot_be_written_is_warned_of_and_used_once_it_can() {
         "{warning}"
     );
     assert_eq!(who(client(0), first.address()), "b");
+    let problems = || first.run(["status", "--check"]).success();
+    assert!(problems().contains("STATE     state is not being saved: cannot write to"));
+    let warning = first.run(["check"]).failure(0);
+    assert!(warning.contains("var is not a folder"), "{warning}");
     upgrade(&first);
     assert!(
         first
@@ -139,6 +149,12 @@ fn a_folder_that_cannot_be_written_is_warned_of_and_used_once_it_can() {
     fs::remove_file(&obstacle).unwrap();
     quietly(&first, &["drain", "a"]);
     first.wait_log("state saved again");
+    assert!(!problems().contains("STATE"));
+    let failures = messages(&first, &["--failures"]);
+    assert_eq!(
+        failures,
+        ["state not saved", "state not saved", "state saved again"]
+    );
     fs::remove_dir_all(&obstacle).unwrap();
     quietly(&first, &["enable", "a"]);
     quietly(&first, &["drain", "b"]);
@@ -210,4 +226,21 @@ fn a_long_history_is_cut_back_and_keeps_its_failure() {
     assert!(read(lb.dir().join("state/events.jsonl")).len() < 512 * 1024);
     let failures = messages(&lb, &["--failures", "--pool", "web"]);
     assert_eq!(failures, ["upstream down", "upstream up"]);
+}
+
+#[test]
+fn state_that_was_lost_long_ago_is_no_problem_now() {
+    let lost = serde_json::json!({
+        "time": "2020-01-01T00:00:00.000Z", "message": "state not restored",
+        "file": "state.json", "reason": "it is cut short",
+    });
+    let a = Backend::named("a");
+    let lb = with_files(
+        &one_pool(NO_CHECKS, &[&a]),
+        STATE,
+        &format!("{EVENTS}{lost}\n"),
+    )
+    .start();
+    assert_eq!(messages(&lb, &["--failures"])[0], "state not restored");
+    assert_eq!(lb.status()["state_problems"], serde_json::json!([]));
 }

@@ -172,3 +172,25 @@ fn q_or_a_signal_ends_a_watch_and_leaves_the_terminal_as_it_was() {
         assert!(terminal.echoes());
     }
 }
+
+#[test]
+fn long_output_ends_with_the_worst_problem() {
+    let upstreams =
+        Vec::from_iter((0..60).map(|n| format!("{{ name = 'n{n}', address = 'unix:{n}' }}")));
+    let lb = Balancer::start(&pool_of(NO_CHECKS, &upstreams.join(",")));
+    let last_line = || {
+        lb.run(["status"])
+            .success()
+            .lines()
+            .last()
+            .unwrap()
+            .to_owned()
+    };
+    assert!(last_line().starts_with("OK "));
+    lb.run(["drain", "n1"]).success();
+    lb.run(["drain", "n2"]).success();
+    assert_eq!(
+        last_line(),
+        "DRAINED   web: n1, with 0 connections left (and 1 more at the top)"
+    );
+}

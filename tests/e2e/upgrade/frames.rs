@@ -1,4 +1,4 @@
-//! The frames of `docs/upgrade.md`, written from that page and not from the balancer's code.
+//! The frames of `docs/formats.md`, written from that page and not from the balancer's code.
 
 use std::io::{IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
