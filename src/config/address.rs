@@ -12,7 +12,7 @@ use super::setting::{Setting, Shown, settings};
 use super::value::Value;
 
 /// What `sockaddr_un` holds, less the closing zero.
-const LONGEST_SOCKET_PATH: usize = if cfg!(target_os = "linux") { 107 } else { 103 };
+const LONGEST_SOCKET_PATH: usize = 107;
 const LONGEST_HOST: usize = 253;
 const LONGEST_INTERFACE: usize = 15;
 

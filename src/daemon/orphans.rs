@@ -5,7 +5,6 @@
 /// Linux makes orphans that thread's children, and `__WNOTHREAD` leaves alone the children of the
 /// other threads, whose exit statuses are waited for elsewhere (wait(2)).
 pub fn reap() {
-    #[cfg(target_os = "linux")]
     if std::process::id() == 1 {
         use rustix::process::{WaitOptions, wait};
         let this_thread = WaitOptions::from_bits_retain(libc::__WNOTHREAD as u32);

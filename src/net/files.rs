@@ -4,20 +4,15 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 /// Linux's default ceiling, for a hard limit that says "unlimited".
 const MOST_FILES: u64 = 1 << 20;
-/// macOS refuses more than this, whatever the hard limit says.
-const FALLBACK_FILES: u64 = 10_240;
 
 /// Raises the soft limit as far as allowed, and returns it.
 pub fn raise_limit() -> usize {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
     let had = current.unwrap_or(MOST_FILES);
-    let raise = |&files: &u64| {
+    let raised = Some(maximum.unwrap_or(MOST_FILES)).filter(|&files| {
         let current = Some(files);
         files > had && setrlimit(Resource::Nofile, Rlimit { current, maximum }).is_ok()
-    };
-    let raised = [maximum.unwrap_or(MOST_FILES), FALLBACK_FILES]
-        .into_iter()
-        .find(raise);
+    });
     let limit = raised.unwrap_or(had).min(i32::MAX as u64);
 
     // Once there are threads, each growth of the kernel's descriptor table stalls the caller for

@@ -61,7 +61,6 @@ impl Predecessor {
 
     /// Its process id, if this process is its child.
     pub fn as_parent(&self) -> Option<Pid> {
-        #[cfg(target_os = "linux")]
         if let Ok(peer) = rustix::net::sockopt::socket_peercred(&self.0.0) {
             return rustix::process::getppid().filter(|parent| *parent == peer.pid);
         }

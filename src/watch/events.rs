@@ -14,11 +14,8 @@ use notify::{
 };
 
 use super::chain::Chain;
-#[cfg(target_os = "linux")]
 use super::opens::Opens;
 
-/// Only inotify says when a writer closes a file.
-pub(super) const REPORT_CLOSES: bool = cfg!(target_os = "linux");
 /// See [`Filter::rest_if_repeated`].
 const REST: Duration = Duration::from_millis(20);
 
@@ -39,7 +36,6 @@ pub(super) struct Events {
     /// With the device and inode that each path had when its watch began.
     watched: HashMap<PathBuf, (u64, u64)>,
     complete: bool,
-    #[cfg(target_os = "linux")]
     opens: Opens,
 }
 
@@ -62,7 +58,6 @@ impl Events {
             watcher,
             chain,
             watched: HashMap::new(),
-            #[cfg(target_os = "linux")]
             opens: Opens::new(),
         };
         events.follow(path);
@@ -81,10 +76,7 @@ impl Events {
 
     /// Whether a program that was seen to open the file may still hold it.
     pub fn may_be_open(&mut self) -> bool {
-        #[cfg(target_os = "linux")]
-        return self.opens.may_be_open();
-        #[cfg(not(target_os = "linux"))]
-        false
+        self.opens.may_be_open()
     }
 
     /// Moves the watches to where `path` leads now.
@@ -95,7 +87,6 @@ impl Events {
                 break;
             }
         }
-        #[cfg(target_os = "linux")]
         self.opens.follow(path);
     }
 

@@ -6,7 +6,6 @@
 mod chain;
 mod events;
 mod file;
-#[cfg(target_os = "linux")]
 mod opens;
 
 use std::os::unix::fs::MetadataExt;
@@ -181,7 +180,7 @@ impl Watch {
     fn patience(&self, content: &Content, prompted: bool) -> Duration {
         match content.as_deref() {
             Ok([]) | Err(_) => GAP,
-            Ok(_) if prompted && events::REPORT_CLOSES => CONFIRM,
+            Ok(_) if prompted => CONFIRM,
             Ok(_) => CONFIRM_BLIND,
         }
     }

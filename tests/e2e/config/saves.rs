@@ -307,7 +307,6 @@ fn an_empty_missing_or_invalid_file_leaves_the_running_config() {
 }
 
 /// Writes version 2 without its line end, so that one more digit makes it version 20.
-#[cfg(target_os = "linux")]
 fn begin_writing(lb: &Balancer) -> File {
     let mut file = File::create(lb.config_path()).unwrap();
     file.write_all(version(2).trim_end().as_bytes()).unwrap();
@@ -315,7 +314,6 @@ fn begin_writing(lb: &Balancer) -> File {
 }
 
 #[test]
-#[cfg(target_os = "linux")]
 fn a_valid_half_waits_for_its_writer() {
     let (in_place, created) = (Balancer::start(&version(1)), Balancer::start(&version(1)));
     fs::remove_file(created.config_path()).unwrap();
@@ -330,7 +328,6 @@ fn a_valid_half_waits_for_its_writer() {
 }
 
 #[test]
-#[cfg(target_os = "linux")]
 fn sighup_or_a_replacement_overrides_a_writer() {
     let lb = Balancer::start(&version(1));
     let _writer = begin_writing(&lb);

@@ -98,16 +98,11 @@ impl Guide {
             }
             _ => String::new(),
         };
-        let aliases = if cfg!(target_os = "linux") {
-            ""
-        } else {
-            "\n   (This system needs `sudo ifconfig lo0 alias 127.0.0.N` for each of them.)"
-        };
         Some(format!(
             r#"
 ringlb is balancing {address} over built-in backends. In another terminal:
 
-1. Ask as twelve clients. Each reaches the same backend every time.{aliases}
+1. Ask as twelve clients. Each reaches the same backend every time.
      for i in $(seq 1 12); do printf "127.0.0.$i: "; curl -s --interface 127.0.0.$i http://{address}/; done
 
 2. Stop backend {victim} and repeat step 1: only its clients move, and none fails.
