@@ -8,9 +8,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::answer::{LookupFailure, Resolution};
-use super::handover::State;
 use super::lookups::{Lookup, LookupId};
 use super::probe::{Probe, ProbeId, Verdict};
+use super::records::State;
 use super::saved::Save;
 use crate::config::{self, Config, Diagnostic};
 use crate::pool::{AddressId, ClientFailure, Moment, Pool, PoolId, Snapshot};

@@ -1,6 +1,4 @@
-//! What the controller knows, as an upgrade hands it to the next process.
-//!
-//! Every later release must read these records as they are here. A new field needs a default.
+//! Writes what the controller knows as an upgrade's records, and reads it back.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
@@ -19,6 +17,7 @@ use super::members;
 use super::pool::PoolControl;
 use super::pools::{Pools, likeliest};
 use super::probe::Target;
+use super::records::{AddressRecord, AnswerRecord, MemberRecord, PoolRecord, State};
 use super::registry::Registry;
 use super::restore::Restoring;
 use super::saved::SavedPool;
@@ -27,73 +26,6 @@ use super::version::Upstream;
 use crate::config::Config;
 use crate::pool::{Health, Moment, PoolId, Ramp, Server, Version};
 use crate::ring::Weight;
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct State {
-    /// Unix time at which the service started.
-    pub started_at: f64,
-    pub upgrades: u64,
-    pub reloads_applied: u64,
-    pub reloads_rejected: u64,
-    pub answers: Vec<AnswerRecord>,
-    pub pools: Vec<PoolRecord>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct AnswerRecord {
-    query: String,
-    discovers: bool,
-    found: Arc<[Found]>,
-    #[serde(default)]
-    found_as: Option<String>,
-    #[serde(default)]
-    failing: bool,
-    #[serde(default, skip_serializing_if = "Held::is_empty")]
-    held: Held,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct PoolRecord {
-    name: Arc<str>,
-    members: Vec<MemberRecord>,
-    drained: Vec<Arc<str>>,
-    /// For the first release, which looks for misplaced connections only when told to.
-    rebalance_owed: bool,
-    #[serde(default)]
-    down_since: Option<Moment>,
-    /// What its checks asked for. Their verdicts say nothing of another role.
-    #[serde(default)]
-    role: Option<String>,
-    /// Under `balance = "first"`: the name and address of the upstream that was chosen last.
-    #[serde(default)]
-    in_use: Option<(Arc<str>, String)>,
-    /// What was read from `state_dir` at the start, and still awaits its upstream.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    restoring: Option<SavedPool>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct MemberRecord {
-    name: Arc<str>,
-    health: Health,
-    since: Moment,
-    ramp: Ramp,
-    #[serde(default)]
-    holds_keys: bool,
-    /// `None` from the first release, which knew health by name only.
-    #[serde(default)]
-    addresses: Option<Vec<AddressRecord>>,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-struct AddressRecord {
-    address: String,
-    host: Option<Arc<str>>,
-    health_port: Option<u16>,
-    /// `None` where there are no checks.
-    check: Option<HealthTracker>,
-    failed_connects: u32,
-}
 
 /// For each name its last good answer, or the one in use where a layout refused a later one.
 pub fn answer_records(lookups: &Lookups, pools: &Pools) -> Vec<AnswerRecord> {

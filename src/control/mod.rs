@@ -22,6 +22,7 @@ mod pool;
 mod pools;
 mod probe;
 mod probe_queue;
+mod records;
 mod registry;
 mod reloads;
 mod restore;
@@ -38,10 +39,10 @@ pub use event::{
     Content, Declined, DrainChange, Effect, Event, Load, Notice, Rejection, Reloaded, RequestId,
     Unusable,
 };
-pub use handover::State;
 pub use lifecycle::Phase;
 pub use lookups::{Lookup, LookupId};
 pub use members::{Listed, Location};
 pub use probe::{Probe, ProbeId, ProbeKind, ServiceTest, Target, Verdict};
+pub use records::State;
 pub use saved::{Save, SavedState};
 pub use survey::Survey;

@@ -141,7 +141,7 @@ impl Restoring {
             }
             for upstream in &version.upstreams {
                 if standings.drained.contains(&upstream.state.id) {
-                    saved.drained.push(SavedUpstream::of(upstream));
+                    saved.drained.push(upstream.to_save());
                 }
                 if let Some(server) = in_use.filter(|s| s.upstream == upstream.state.id) {
                     saved.in_use.get_or_insert_with(|| SavedUpstream {
@@ -165,7 +165,7 @@ fn remembers_choice(config: &config::Pool) -> bool {
 pub fn is_renamed(saved: &SavedPool, pool: &PoolVersion) -> bool {
     let finder = Finder::new(pool);
     saved.upstreams().any(|saved| {
-        let found = finder.find(saved).map(SavedUpstream::of);
+        let found = finder.find(saved).map(Upstream::to_save);
         found.is_some_and(|found| found.addresses.is_empty() || found.addresses == saved.addresses)
     })
 }
@@ -182,9 +182,7 @@ impl<'a> Finder<'a> {
         let placed = all().filter(|upstream| !upstream.addresses.is_empty());
         Self {
             by_name: all().map(|u| (&*u.listed.name, u)).collect(),
-            by_place: placed
-                .map(|u| (SavedUpstream::of(u).addresses, u))
-                .collect(),
+            by_place: placed.map(|u| (u.to_save().addresses, u)).collect(),
         }
     }
 

@@ -7,8 +7,6 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::version::Upstream;
-
 /// What to write, and where.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Save {
@@ -45,15 +43,5 @@ pub struct SavedUpstream {
 impl SavedPool {
     pub fn upstreams(&self) -> impl Iterator<Item = &SavedUpstream> {
         self.drained.iter().chain(&self.in_use)
-    }
-}
-
-impl SavedUpstream {
-    pub(super) fn of(upstream: &Upstream) -> Self {
-        let endpoints = upstream.listed.endpoints().iter();
-        Self {
-            name: upstream.listed.name.clone(),
-            addresses: endpoints.map(ToString::to_string).collect(),
-        }
     }
 }

@@ -7,6 +7,7 @@ use super::checks::{Check, Checks};
 use super::members::{Answers, Listed, Listing, Location};
 use super::probe::Target;
 use super::registry::Registry;
+use super::saved::SavedUpstream;
 use crate::config::{self, Query};
 use crate::pool::{AddressId, Health, LoadId, Moment, PoolState, Tier, UpstreamId, UpstreamState};
 
@@ -33,6 +34,14 @@ pub struct Upstream {
 }
 
 impl Upstream {
+    pub fn to_save(&self) -> SavedUpstream {
+        let endpoints = self.listed.endpoints().iter();
+        SavedUpstream {
+            name: self.listed.name.clone(),
+            addresses: endpoints.map(ToString::to_string).collect(),
+        }
+    }
+
     pub fn health(&self, checks: &Checks) -> Health {
         let addresses = self.addresses.iter().map(|&id| &checks[id].tracker.health);
         match &self.listed.location {

@@ -11,10 +11,10 @@ use socket2::Socket;
 use tokio_util::task::AbortOnDropHandle;
 use tracing::{error, info};
 
-use super::activation::Mismatch;
 use super::event_log::EventLog;
 use super::handle::Handle;
 use super::inputs::Inputs;
+use super::mismatch::Mismatch;
 use super::options::AdminServers;
 use super::sockets::{self, Bound, Sockets};
 use crate::pool::ListenerId;

@@ -14,6 +14,7 @@ pub mod http_access;
 mod inputs;
 pub mod key_warning;
 mod listeners;
+mod mismatch;
 mod options;
 mod orphans;
 mod pool_log;

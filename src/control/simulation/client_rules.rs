@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::clients::{Client, Clients, Connection};
+use super::client::{Client, Clients, Connection, Placed};
 use super::file::File;
 use super::process::Process;
 use super::rule::{Checked, ensure};
@@ -10,16 +10,6 @@ use super::schedule::Visitor;
 use super::view::{self, is_enabled, is_pending, member_named, serves};
 use crate::config::{Balance, Role, WhenAllDown};
 use crate::pool::{Address, Close, Health, InUse, Lease, Member, Pick, Pool, Review};
-
-/// What the model knows of how a connection was placed.
-pub struct Placed {
-    /// Its key's owner was too busy.
-    pub displaced: bool,
-    /// The owner that had failed it, for as long as that one has served since.
-    pub passed_over: Option<Arc<str>>,
-    /// Its address has gone down since, under `close_when_down`.
-    pub ejected: bool,
-}
 
 pub fn check_pick(
     pick: &Pick,

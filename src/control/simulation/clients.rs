@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use super::client_rules::{self, Placed};
+use super::client::{Client, Clients, Connection};
+use super::client_rules;
 use super::file::{File, REBALANCE, listener_address};
 use super::process::{Process, Surroundings};
 use super::rule::{Checked, ensure};
@@ -17,46 +18,7 @@ use crate::pool::{
 
 const CONNECT_TIMEOUT: u64 = 2000;
 
-pub struct Client {
-    pub visitor: Visitor,
-    pub admission: Admission,
-    pub tried: Vec<Arc<AddressState>>,
-    /// Those that accepted it and hung up.
-    hung_up: Vec<Arc<AddressState>>,
-    pub connection: Option<Connection>,
-}
-
-pub struct Connection {
-    pub lease: Lease,
-    pub placed: Placed,
-    /// When and how the connect ends. `None` once it is established.
-    pub dialling: Option<(Moment, Condition)>,
-    pub moves_at: Moment,
-}
-
-impl Connection {
-    pub fn endpoint(&self) -> &Endpoint {
-        &self.lease.address().endpoint
-    }
-
-    pub fn pool<'a>(&self, snapshot: &'a Snapshot) -> Option<&'a Pool> {
-        snapshot
-            .pool(self.lease.upstream().pool.id)
-            .map(|pool| &**pool)
-    }
-}
-
-/// In the order in which they came.
-#[derive(Default)]
-pub struct Clients(pub Vec<Client>);
-
 impl Clients {
-    pub fn connections(&self) -> impl Iterator<Item = (Visitor, &Connection)> {
-        self.0
-            .iter()
-            .filter_map(|c| Some((c.visitor, c.connection.as_ref()?)))
-    }
-
     pub fn accept(
         &mut self,
         visitor: Visitor,

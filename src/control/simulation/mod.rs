@@ -3,6 +3,7 @@
 //!
 //! `RINGLB_SCHEDULES` sets how many schedules run, and `RINGLB_SEED` the first one's seed.
 
+mod client;
 mod client_rules;
 mod clients;
 mod crash;

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::clients::Clients;
+use super::client::Clients;
 use super::file::{File, TIMEOUT};
 use super::process::{self, Process, Surroundings};
 use super::rule::{Checked, ensure};

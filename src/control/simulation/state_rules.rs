@@ -1,7 +1,7 @@
 //! What must hold of each snapshot, and of the step from one to the next.
 
+use super::client::Clients;
 use super::client_rules::called_for;
-use super::clients::Clients;
 use super::file::{self, File, Place};
 use super::rule::{Checked, ensure};
 use super::schedule::Visitor;

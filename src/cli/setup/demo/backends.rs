@@ -11,7 +11,7 @@ use tokio::net::TcpListener;
 use tokio::runtime::Handle;
 use tokio::task::JoinHandle;
 
-use super::http;
+use super::http::{self, Request, decoded};
 
 #[derive(Clone)]
 pub(super) struct Backends {
@@ -121,7 +121,9 @@ impl Backends {
                 match listener.accept().await {
                     Ok(_) if backends.is_broken(address) => {}
                     Ok((stream, _)) => {
-                        drop(tokio::spawn(http::serve(stream, address, backends.clone())))
+                        let backends = backends.clone();
+                        let answer = move |request| answer(request, address, backends);
+                        tokio::spawn(http::serve(stream, answer));
                     }
                     // Out of descriptors, most likely, and trying again at once would spin.
                     Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
@@ -133,6 +135,33 @@ impl Backends {
     fn lock(&self) -> MutexGuard<'_, BTreeMap<SocketAddr, Backend>> {
         self.all.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// The backend's name, or the outcome of `/stop/NAME`, `/break/NAME` or `/start/NAME`.
+async fn answer(
+    request: Request,
+    address: SocketAddr,
+    backends: Backends,
+) -> Result<String, String> {
+    let named = |prefix| request.path.strip_prefix(prefix).map(decoded);
+    if let Some(name) = named("/stop/") {
+        backends.stop(&name).await?;
+        return Ok(format!("backend {name} is stopped"));
+    }
+    if let Some(name) = named("/break/") {
+        backends.make_hang_up(&name)?;
+        return Ok(format!("backend {name} now accepts and hangs up"));
+    }
+    if let Some(name) = named("/start/") {
+        backends.start(&name)?;
+        return Ok(format!("backend {name} is running"));
+    }
+    let client = request.client.map(|client| format!(" for {}", client.ip()));
+    Ok(format!(
+        "backend {} on {address}{}",
+        backends.name(address),
+        client.unwrap_or_default()
+    ))
 }
 
 fn dispensable(all: &BTreeMap<SocketAddr, Backend>, name: &str) -> Result<(), String> {

@@ -1,5 +1,4 @@
-//! What a demo backend answers: its name, or the outcome of `/stop/NAME`, `/break/NAME` and
-//! `/start/NAME`.
+//! As much HTTP as a demo backend needs.
 
 use std::io;
 use std::net::SocketAddr;
@@ -8,19 +7,22 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::backends::Backends;
 use crate::wire::proxy::{self, Parsed};
 
 const LONGEST_REQUEST: usize = 64 * 1024;
 /// Long enough to type a request into `nc`.
-const PATIENCE: Duration = Duration::from_secs(300);
+const TIMEOUT: Duration = Duration::from_secs(300);
 
-pub(super) async fn serve(mut stream: TcpStream, address: SocketAddr, backends: Backends) {
+/// `answer` gives the one line of the response.
+pub(super) async fn serve<F>(mut stream: TcpStream, answer: impl FnOnce(Request) -> F)
+where
+    F: Future<Output = Result<String, String>>,
+{
     let exchange = async {
         let Some(request) = read_request(&mut stream).await? else {
             return Ok(());
         };
-        let (status, line) = match answer(&request, address, &backends).await {
+        let (status, line) = match answer(request).await {
             Ok(line) => ("200 OK", line),
             Err(line) => ("409 Conflict", line),
         };
@@ -37,13 +39,13 @@ pub(super) async fn serve(mut stream: TcpStream, address: SocketAddr, backends: 
             .await
             .map(drop)
     };
-    let _: Result<io::Result<()>, _> = tokio::time::timeout(PATIENCE, exchange).await;
+    let _: Result<io::Result<()>, _> = tokio::time::timeout(TIMEOUT, exchange).await;
 }
 
-struct Request {
-    path: String,
+pub(super) struct Request {
+    pub path: String,
     /// From a PROXY header, if the pool sends one.
-    client: Option<SocketAddr>,
+    pub client: Option<SocketAddr>,
 }
 
 /// `None` for a connection that asks nothing, such as a TCP check.
@@ -66,34 +68,8 @@ async fn read_request(stream: &mut TcpStream) -> io::Result<Option<Request>> {
     Ok(None)
 }
 
-async fn answer(
-    request: &Request,
-    address: SocketAddr,
-    backends: &Backends,
-) -> Result<String, String> {
-    let named = |prefix| request.path.strip_prefix(prefix).map(decoded);
-    if let Some(name) = named("/stop/") {
-        backends.stop(&name).await?;
-        return Ok(format!("backend {name} is stopped"));
-    }
-    if let Some(name) = named("/break/") {
-        backends.make_hang_up(&name)?;
-        return Ok(format!("backend {name} now accepts and hangs up"));
-    }
-    if let Some(name) = named("/start/") {
-        backends.start(&name)?;
-        return Ok(format!("backend {name} is running"));
-    }
-    let client = request.client.map(|client| format!(" for {}", client.ip()));
-    Ok(format!(
-        "backend {} on {address}{}",
-        backends.name(address),
-        client.unwrap_or_default()
-    ))
-}
-
 /// The reverse of [`encoded`].
-fn decoded(text: &str) -> String {
+pub(super) fn decoded(text: &str) -> String {
     let name = form_urlencoded::parse(text.as_bytes()).next();
     name.map(|(name, _)| name.into_owned()).unwrap_or_default()
 }
