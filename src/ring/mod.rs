@@ -31,6 +31,7 @@ mod heavy;
 mod key;
 mod layout;
 mod node;
+mod patch;
 mod probe;
 mod table;
 mod walk;
@@ -48,6 +49,7 @@ pub(crate) use key::samples;
 pub use layout::Layout;
 use layout::murmur3::Hasher;
 pub use node::{Node, Weight};
+use patch::Patch;
 use table::Table;
 
 /// Places keys on nodes. Clones share their points.
@@ -57,6 +59,7 @@ pub struct Ring {
     points: Option<u32>,
     hasher: Hasher,
     table: Arc<Table>,
+    patch: Option<Arc<Patch>>,
     nodes: Arc<[Node]>,
     /// In thousandths, by node; 0 for one that can own no key.
     weights: Arc<[u32]>,
@@ -120,7 +123,7 @@ impl Ring {
     ///
     /// It shares this ring's points if the names are the same, in the same order, and what else
     /// differs moves no point: weights and down flags in the default layout, down flags in nginx's.
-    /// Otherwise the default layout copies the points of the nodes that stay, and draws only the rest.
+    /// Otherwise the default layout draws points only for the nodes that are new.
     ///
     /// # Errors
     ///
@@ -128,17 +131,17 @@ impl Ring {
     pub fn with_nodes(&self, nodes: Vec<Node>) -> Result<Self, Error> {
         let (layout, points, hasher) = (self.layout, self.points, self.hasher.clone());
         layout.validate(points, &nodes)?;
-        let (table, heavy) = match layout {
+        let (table, patch, heavy) = match layout {
             _ if layout.keeps_points(&self.nodes, &nodes) => {
-                (self.table.clone(), self.heavy.as_ref())
+                (self.table.clone(), self.patch.clone(), self.heavy.as_ref())
             }
-            Layout::Murmur3 => {
-                let table = hasher.edited(&self.table, points, &self.nodes, &nodes);
-                (Arc::new(table), None)
-            }
-            _ => (Arc::new(layout.table(points, &hasher, &nodes)?), None),
+            Layout::Murmur3 => match Patch::new(&hasher, points, self.base(), &nodes) {
+                Some(patch) => (self.table.clone(), Some(Arc::new(patch)), None),
+                None => (self.table_for(&nodes), None, None),
+            },
+            _ => (Arc::new(layout.table(points, &hasher, &nodes)?), None, None),
         };
-        Ok(Self::assemble(layout, points, hasher, table, nodes).with_heavy(heavy))
+        Ok(Self::assemble(layout, points, hasher, (table, patch), nodes).with_heavy(heavy))
     }
 
     /// Adds a node at the end of the list.
@@ -190,9 +193,13 @@ impl Ring {
 
     /// Every point, by ascending position.
     pub fn points(&self) -> impl ExactSizeIterator<Item = Point> {
-        (0..self.table.len()).map(|index| Point {
-            position: self.layout.native_position(&self.table, index),
-            node: self.table.get(index).owner(),
+        let table = match self.patch {
+            Some(_) => self.table_for(&self.nodes),
+            None => self.table.clone(),
+        };
+        (0..table.len()).map(move |index| Point {
+            position: self.layout.native_position(&table, index),
+            node: table.get(index).owner(),
         })
     }
 
@@ -263,7 +270,20 @@ impl Ring {
     ) -> Result<Self, Error> {
         layout.validate(points, &nodes)?;
         let table = Arc::new(layout.table(points, &hasher, &nodes)?);
-        Ok(Self::assemble(layout, points, hasher, table, nodes).with_heavy(None))
+        Ok(Self::assemble(layout, points, hasher, (table, None), nodes).with_heavy(None))
+    }
+
+    /// The nodes that the table was built for.
+    fn base(&self) -> &Arc<[Node]> {
+        self.patch.as_ref().map_or(&self.nodes, |patch| &patch.base)
+    }
+
+    /// In the default layout.
+    fn table_for(&self, nodes: &[Node]) -> Arc<Table> {
+        Arc::new(
+            self.hasher
+                .edited(&self.table, self.points, self.base(), nodes),
+        )
     }
 
     fn with_heavy(mut self, earlier: Option<&Arc<Heavy>>) -> Self {
@@ -275,10 +295,11 @@ impl Ring {
         layout: Layout,
         points: Option<u32>,
         hasher: Hasher,
-        table: Arc<Table>,
+        (table, patch): (Arc<Table>, Option<Arc<Patch>>),
         nodes: Vec<Node>,
     ) -> Self {
-        let weight = |(index, node): (usize, &Node)| match !node.down && table.has_points(index) {
+        let has_points = |index| patch.is_some() || table.has_points(index);
+        let weight = |(index, node): (usize, &Node)| match !node.down && has_points(index) {
             true => node.weight.thousandths(),
             false => 0,
         };
@@ -290,6 +311,7 @@ impl Ring {
             points,
             hasher,
             table,
+            patch,
             nodes: nodes.into(),
             weights,
             candidates: candidates.into(),
@@ -311,6 +333,19 @@ impl fmt::Debug for Ring {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_large_ring_shares_its_table_until_many_nodes_have_changed() {
+        let node = |number: usize| Node::new(number.to_string(), Weight::ONE);
+        let first = Ring::new(Layout::Murmur3, Some(4), (0..320).map(node).collect()).unwrap();
+        let mut ring = first.clone();
+        for shift in 1..=6 {
+            ring = ring
+                .with_nodes((shift..320 + shift).map(node).collect())
+                .unwrap();
+            assert_eq!(Arc::ptr_eq(&first.table, &ring.table), shift <= 5);
+        }
+    }
 
     #[test]
     fn weights_and_health_rebuild_no_points() {

@@ -8,6 +8,9 @@ use super::table::Table;
 
 const PROBES: usize = 16;
 
+/// A table, and where its owners are in the ring's list if they have moved.
+type Points<'a> = (&'a Table, Option<&'a [Option<usize>]>);
+
 #[derive(Clone, Copy)]
 struct Score {
     node: usize,
@@ -45,7 +48,7 @@ pub(super) fn find(
 ) -> Option<usize> {
     let (probes, mut best) = (probes(ring, key), None::<Score>);
     // Looks at the nodes from this rank on. Heavier ones have been refused, or have had their turn.
-    let mut search = |table, rank: usize| {
+    let mut search = |table: Points, rank: usize| {
         let Some(heaviest) = ring.candidates.get(rank).map(|&node| ring.weights[node]) else {
             return;
         };
@@ -59,30 +62,56 @@ pub(super) fn find(
     };
     let heavy = ring.heavy.as_deref().filter(|h| rank < h.nodes.len());
     if let Some(heavy) = heavy {
-        search(&heavy.table, rank);
+        search((&heavy.table, None), rank);
     }
-    search(&ring.table, heavy.map_or(rank, |heavy| heavy.nodes.len()));
+    let (mut first, mut second) = tables(ring);
+    // A search has no bound until it has met an acceptable node.
+    if let Some(joined) = second
+        .as_mut()
+        .filter(|(table, _)| table.has_points(ring.candidates[rank]))
+    {
+        std::mem::swap(&mut first, joined);
+    }
+    for table in [first].into_iter().chain(second) {
+        search(table, heavy.map_or(rank, |heavy| heavy.nodes.len()));
+    }
     best.map(|best| best.node)
 }
 
 pub(super) fn order(ring: &Ring, key: &[u8]) -> Vec<usize> {
     let mut nearest: Vec<Option<u64>> = vec![None; ring.nodes.len()];
-    let mut unseen = ring.candidates.len();
-    let mut farthest = 0;
-    let visit = |Score { node, distance }| {
-        if nearest[node].is_none() {
-            unseen -= 1;
-            farthest = distance.max(farthest);
-        }
-        nearest[node] = Some(nearest[node].map_or(distance, |least| distance.min(least)));
-        (unseen == 0).then_some(farthest)
-    };
-    sweep(ring, &ring.table, &probes(ring, key), u64::MAX, visit);
+    let (main, joined) = tables(ring);
+    let has_joined = |node: &&usize| joined.is_some_and(|(table, _)| table.has_points(**node));
+    let count = ring.candidates.iter().filter(has_joined).count();
+    let searches = [(Some(main), ring.candidates.len() - count), (joined, count)];
+    for (table, mut unseen) in searches {
+        let Some(table) = table.filter(|_| unseen > 0) else {
+            continue;
+        };
+        let mut farthest = 0;
+        let visit = |Score { node, distance }| {
+            if nearest[node].is_none() {
+                unseen -= 1;
+                farthest = distance.max(farthest);
+            }
+            nearest[node] = Some(nearest[node].map_or(distance, |least| distance.min(least)));
+            (unseen == 0).then_some(farthest)
+        };
+        sweep(ring, table, &probes(ring, key), u64::MAX, visit);
+    }
     let score =
         |(node, distance): (_, Option<_>)| distance.map(|distance| Score { node, distance });
     let mut scores: Vec<_> = nearest.into_iter().enumerate().filter_map(score).collect();
     scores.sort_unstable_by(|a, b| a.compare(*b, ring));
     scores.into_iter().map(|score| score.node).collect()
+}
+
+/// The ring's own table, and that of the nodes which have joined since it was built.
+#[inline]
+fn tables(ring: &Ring) -> (Points<'_>, Option<Points<'_>>) {
+    let patch = ring.patch.as_deref();
+    let joined = patch.and_then(|patch| Some((patch.joined.as_ref()?, None)));
+    ((&ring.table, patch.map(|patch| &*patch.owners)), joined)
 }
 
 #[inline]
@@ -99,7 +128,7 @@ fn probes(ring: &Ring, key: &[u8]) -> [u64; PROBES] {
 #[inline]
 fn sweep(
     ring: &Ring,
-    table: &Table,
+    (table, owners): Points,
     probes: &[u64; PROBES],
     mut reach: u64,
     mut visit: impl FnMut(Score) -> Option<u64>,
@@ -120,8 +149,9 @@ fn sweep(
             let (mut cursor, mut next) = (cursors[probe], distances[probe]);
             let full_turn = starts[probe] + table.len();
             while next <= radius && cursor < full_turn {
-                let node = table.get_wrapping(cursor).owner();
-                if ring.weights[node] > 0
+                let owner = table.get_wrapping(cursor).owner();
+                if let Some(node) = owners.map_or(Some(owner), |owners| owners[owner])
+                    && ring.weights[node] > 0
                     && let Some(nearer) = visit(Score {
                         node,
                         distance: next,

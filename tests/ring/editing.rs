@@ -84,3 +84,33 @@ fn a_callers_hash_serves_keys_and_outlasts_edits() {
     }
     assert!((ring.shares(4000)[0] - 0.5).abs() < 0.04);
 }
+
+#[test]
+fn a_large_ring_places_keys_like_a_fresh_one_after_every_edit() {
+    let mut random = fastrand::Rng::with_seed(1);
+    let node = |number: usize, weight| Node::new(format!("n{number}"), Weight::whole(weight));
+    let mut nodes = Vec::from_iter((0..300).map(|number| node(number, 1)));
+    let mut ring = Ring::new(Layout::Murmur3, Some(4), nodes.clone()).unwrap();
+    for step in 0..80 {
+        let index = random.usize(..nodes.len());
+        // Some that join have left before, and some far outweigh the rest.
+        let joiner = node(random.usize(..900), random.choice([0, 1, 3, 5000]).unwrap());
+        match step % 4 {
+            0 => drop(nodes.remove(index)),
+            1 => nodes[index] = nodes[index].clone().with_down(true),
+            _ if nodes.iter().any(|node| node.name() == joiner.name()) => nodes.swap(0, index),
+            _ => nodes.insert(index, joiner),
+        }
+        ring = ring.with_nodes(nodes.clone()).unwrap();
+        let fresh = Ring::new(Layout::Murmur3, Some(4), nodes.clone()).unwrap();
+        assert!(ring.points().eq(fresh.points()));
+        assert_eq!(ring.shares(200), fresh.shares(200));
+        let key = step.to_string().into_bytes();
+        let order = ring.order(&key);
+        assert_eq!(order, fresh.order(&key));
+        for wanted in [[index, index], [index, (index + 7) % nodes.len()]] {
+            let first = order.iter().copied().find(|node| wanted.contains(node));
+            assert_eq!(ring.find(&key, |node| wanted.contains(&node)), first);
+        }
+    }
+}

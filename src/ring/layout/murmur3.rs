@@ -50,9 +50,7 @@ impl Hasher {
 
     /// The table of `new`, from that of `old`. Merging costs a fraction of hashing and sorting.
     pub fn edited(&self, table: &Table, points: Option<u32>, old: &[Node], new: &[Node]) -> Table {
-        let mut joining: HashMap<_, _> = new.iter().map(Node::name).zip(0..).collect();
-        let new_index: Vec<_> = old.iter().map(|n| joining.remove(n.name())).collect();
-        let joining: Vec<_> = joining.into_values().collect();
+        let (new_index, joining) = match_names(old, new);
         let added = self.entries(points, new, &joining);
         let staying = new_index.iter().flatten().count() * (table.len() / old.len().max(1));
 
@@ -73,6 +71,13 @@ impl Hasher {
         }
         Table::new(entries, new.len())
     }
+}
+
+/// The index in `new` of each node of `old`, and the indices of the other nodes of `new`.
+pub(in crate::ring) fn match_names(old: &[Node], new: &[Node]) -> (Vec<Option<usize>>, Vec<usize>) {
+    let mut joining: HashMap<_, _> = new.iter().map(Node::name).zip(0..).collect();
+    let new_index = old.iter().map(|n| joining.remove(n.name())).collect();
+    (new_index, joining.into_values().collect())
 }
 
 pub(super) fn low_half(bytes: &[u8]) -> u64 {
