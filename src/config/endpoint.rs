@@ -134,6 +134,13 @@ pub enum Query {
 }
 
 impl Query {
+    /// The name that is asked for.
+    pub fn host(&self) -> &str {
+        let (Self::Host { host, .. } | Self::Records { host, .. } | Self::Srv { name: host }) =
+            self;
+        host
+    }
+
     /// Whether each record of the answer becomes a member of the pool.
     pub fn discovers(&self) -> bool {
         !matches!(self, Self::Host { .. })

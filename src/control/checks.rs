@@ -4,68 +4,19 @@ use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::address::{Address, Check, Step};
 use super::event::{Effect, Notice};
 use super::health::HealthTracker;
-use super::probe::{CheckId, Probe, ProbeId, ProbeKind, Target, Verdict};
+use super::probe::{Probe, ProbeId, ProbeKind, Target, Verdict};
 use super::probe_queue::{Lane, ProbeQueue};
-use crate::config;
 use crate::pool::{
-    self, AddressId, AddressState, ClientFailure, Health, Moment, PoolId, UpstreamCount,
-    UpstreamState, Version,
+    AddressId, AddressState, ClientFailure, Health, Moment, PoolId, UpstreamState, Version,
 };
 
 /// A probe that has not reported this long after its steps' timeouts is taken for lost.
 const LOST_AFTER: Duration = Duration::from_secs(1);
 /// The check, and a service test that may take twice as long.
 const MOST_TIMEOUTS: u32 = 3;
-/// Clients may be waiting for a first check, so one that could not be made is soon tried again.
-const FIRST_CHECK_RETRY: Duration = Duration::from_millis(250);
-
-/// How one file checks one pool.
-pub struct Check {
-    pub id: CheckId,
-    pub settings: config::Health,
-}
-
-impl Check {
-    /// Whether a verdict of this check holds for `other` too.
-    pub fn answers_for(&self, other: &Self) -> bool {
-        let asks = |check: &Self| (check.settings.check.is_some(), check.settings.role);
-        asks(self) == asks(other)
-    }
-}
-
-pub struct Address {
-    pub state: Arc<AddressState>,
-    pub upstream: Arc<UpstreamState>,
-    pub target: Arc<Target>,
-    pub check: Arc<Check>,
-    pub tracker: HealthTracker,
-    /// DNS has denied the name that it came from.
-    denied: bool,
-    ejected_at: Version,
-    closed_at: Version,
-    step: Step,
-    next_check: Moment,
-    /// A failed client has asked for a probe out of turn.
-    extra: Option<Extra>,
-    /// Clients get one such probe in an interval.
-    extra_allowed: Moment,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Step {
-    Waiting(Moment),
-    Queued,
-    Running(ProbeId),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Extra {
-    Check,
-    Confirm,
-}
-
 struct Running {
     lane: Lane,
     confirms: bool,
@@ -172,6 +123,13 @@ impl Checks {
         is_checked
     }
 
+    /// Another server has claimed the role that this one had at its last check.
+    pub fn doubt(&mut self, id: AddressId) {
+        if let Some(Address { tracker, .. }) = self.addresses.get_mut(&id) {
+            tracker.in_doubt = tracker.health == Health::Up;
+        }
+    }
+
     pub fn set_denied(&mut self, id: AddressId, denied: bool) {
         if let Some(address) = self.addresses.get_mut(&id) {
             address.denied = denied;
@@ -232,10 +190,10 @@ impl Checks {
         let Some(address) = self.addresses.get_mut(&id) else {
             return;
         };
-        let before = address.tracker.health.clone();
+        let (before, was_in_doubt) = (address.tracker.health.clone(), address.tracker.in_doubt);
         learn(address);
         let after = &address.tracker.health;
-        if *after != before {
+        if *after != before || address.tracker.in_doubt != was_in_doubt {
             self.changed.insert(address.upstream.pool.id);
             if before == Health::Up && after.is_down() {
                 address.ejected_at = self.version;
@@ -340,111 +298,5 @@ impl std::ops::Index<AddressId> for Checks {
 
     fn index(&self, id: AddressId) -> &Address {
         &self.addresses[&id]
-    }
-}
-
-impl Address {
-    pub fn for_snapshot(&self) -> pool::Address {
-        pool::Address {
-            state: self.state.clone(),
-            health: self.tracker.health.clone(),
-            barred: self.is_barred(),
-            ejected_at: self.ejected_at,
-            closed_at: self.closed_at,
-        }
-    }
-
-    /// Its name is gone and so is its server, so whatever answers there next is a stranger.
-    fn is_barred(&self) -> bool {
-        self.denied && self.tracker.health.is_down()
-    }
-
-    /// Whether clients use one port, and the check another.
-    fn checks_other_port(&self) -> bool {
-        let port = self.target.health_port.or(self.check.settings.port);
-        port.is_some() && !self.target.endpoint.uses_client_port()
-    }
-
-    /// Each address has its own moment within the interval, whenever the process began or the
-    /// file was loaded. Multiples of the golden ratio spread any number of them evenly.
-    fn next_turn(&self, now: Moment) -> Moment {
-        let interval = Moment::millis(Some(self.check.settings.interval)).max(1);
-        let fraction = (self.state.id.0 as f64 * 0.618_033_988_749_895).fract();
-        let offset = (fraction * interval as f64) as u64;
-        now.plus_millis(interval - (now.0 + offset) % interval)
-    }
-
-    fn next_probe(&mut self, now: Moment) -> Option<ProbeKind> {
-        let extra = self.extra.take_if(|_| self.extra_allowed <= now);
-        if extra.is_some() {
-            self.extra_allowed = now.plus(self.check.settings.interval);
-        }
-        if extra == Some(Extra::Confirm) {
-            return self
-                .tracker
-                .confirmation(&self.state)
-                .map(ProbeKind::Confirm);
-        }
-        if self.next_check <= now {
-            self.next_check = self.next_turn(now);
-        } else if extra.is_none() {
-            return None;
-        }
-        Some(self.tracker.next_check(self.checks_other_port()))
-    }
-
-    fn checked(&mut self, verdict: Verdict, now: Moment) {
-        let verdict = match verdict {
-            Verdict::Passed | Verdict::Standby if self.is_barred() => {
-                Verdict::Failed("something answers there, but its name is gone from DNS".into())
-            }
-            verdict => verdict,
-        };
-        let (settings, counts) = (&self.check.settings, &self.upstream.counts);
-        let was_up = self.tracker.health == Health::Up;
-        match verdict {
-            Verdict::Standby => {
-                counts.add(UpstreamCount::ChecksPassed, 1);
-                self.tracker.standby(now);
-                self.state.set_failed_connects(0);
-            }
-            Verdict::Passed => {
-                counts.add(UpstreamCount::ChecksPassed, 1);
-                self.tracker.passed(settings, now);
-                // A check of another port says nothing of the one where clients fail.
-                if !was_up || !self.checks_other_port() {
-                    self.state.set_failed_connects(0);
-                }
-            }
-            Verdict::Failed(reason) => {
-                counts.add(UpstreamCount::ChecksFailed, 1);
-                let failed = self.state.failed_connects();
-                self.tracker.failed(reason.into(), failed, settings, now);
-            }
-            Verdict::Inconclusive(_) if self.tracker.health == Health::Pending => {
-                self.next_check = now.plus(FIRST_CHECK_RETRY);
-            }
-            Verdict::Inconclusive(_) => {}
-        }
-    }
-
-    fn client_failed(&mut self, failure: ClientFailure, now: Moment) {
-        let counts = self.check.settings.check.is_some() && self.state.is_judged_by_clients();
-        if !counts || self.tracker.health != Health::Up {
-            return;
-        }
-        match failure {
-            ClientFailure::Connect(reason) => {
-                let (failed, settings) = (self.state.failed_connects(), &self.check.settings);
-                self.tracker.connect_failed(reason, failed, settings, now);
-                if self.extra_allowed <= now {
-                    self.extra.get_or_insert(Extra::Check);
-                }
-            }
-            ClientFailure::Early(failure) => {
-                self.tracker.failed_early(failure, &self.state, now);
-                self.extra = Some(Extra::Confirm);
-            }
-        }
     }
 }

@@ -1,16 +1,11 @@
 //! Writes what the controller knows as an upgrade's records, and reads it back.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::sync::Arc;
 use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
-use super::answer::Found;
 use super::checks::Checks;
 use super::event::Unusable;
 use super::health::HealthTracker;
-use super::hold::Held;
 use super::in_use::Choice;
 use super::lookups::Lookups;
 use super::members;
@@ -20,11 +15,10 @@ use super::probe::Target;
 use super::records::{AddressRecord, AnswerRecord, MemberRecord, PoolRecord, State};
 use super::registry::Registry;
 use super::restore::Restoring;
-use super::saved::SavedPool;
 use super::standing::Standing;
 use super::version::Upstream;
 use crate::config::Config;
-use crate::pool::{Health, Moment, PoolId, Ramp, Server, Version};
+use crate::pool::{Health, Moment, PoolId, Server, Version};
 use crate::ring::Weight;
 
 /// For each name its last good answer, or the one in use where a layout refused a later one.
@@ -126,7 +120,7 @@ impl PoolRecord {
             drained: drained.into_iter().collect(),
             rebalance_owed: pool.built.as_ref().is_some_and(|pool| pool.is_ramping()),
             down_since: pool.standings.down_since,
-            role: role(pool),
+            role: pool.serving.role(),
             restoring: (!pool.restoring.is_over()).then(|| pool.restoring.left.clone()),
             in_use: pool.standings.choice.server.as_ref().and_then(|server| {
                 let chosen = pool
@@ -167,7 +161,7 @@ impl PoolRecord {
         now: Moment,
     ) {
         registry.note_pool(&self.name, &pool.state);
-        let (records, same_role) = (self.members_of(pool), self.role == role(pool));
+        let (records, same_role) = (self.members_of(pool), self.role == pool.serving.role());
         let drained: HashSet<_> = self.drained.iter().collect();
         let (standings, mut pending) = (&mut pool.standings, HashSet::new());
         standings.down_since = self.down_since;
@@ -191,7 +185,14 @@ impl PoolRecord {
                 let same = endpoints
                     .iter()
                     .find(|endpoint| endpoint.to_string() == *address);
-                let endpoint = same.or(endpoints.first()).cloned();
+                // Under another name the server may still be in the pool.
+                let mut all = pool
+                    .serving
+                    .upstreams
+                    .iter()
+                    .flat_map(|u| u.listed.endpoints());
+                let elsewhere = || all.find(|endpoint| endpoint.to_string() == *address);
+                let endpoint = same.or_else(elsewhere).or(endpoints.first()).cloned();
                 standings.choice = Choice::of(endpoint.map(|endpoint| Server {
                     upstream: id,
                     endpoint,
@@ -244,7 +245,13 @@ pub fn restore_pools(
         let index = index.or_else(|| {
             let places = pool.serving.upstreams.iter().flat_map(places);
             let shared = places.filter_map(|place| by_place.get(&place).cloned());
-            likeliest(shared.flatten(), &mut taken)
+            let role = pool.serving.role();
+            likeliest(
+                shared
+                    .flatten()
+                    .filter(|&index| records[index].role == role),
+                &mut taken,
+            )
         });
         if let Some(index) = index {
             records[index].restore(pool, checks, registry, now);
@@ -252,11 +259,6 @@ pub fn restore_pools(
             pool.restoring = Restoring::new(left, hold);
         }
     }
-}
-
-fn role(pool: &PoolControl) -> Option<String> {
-    let role = pool.serving.settings.config.health.role;
-    role.map(|role| role.name().into())
 }
 
 fn places(upstream: &Upstream) -> Vec<String> {

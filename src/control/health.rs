@@ -31,6 +31,9 @@ pub struct HealthTracker {
     retest: Option<Retest>,
     /// It came back by `retest`, and has served no client since.
     unproven: bool,
+    /// It has passed no check since another server claimed its role.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub in_doubt: bool,
     #[serde(skip)]
     suspicion: Option<Suspicion>,
 }
@@ -62,6 +65,7 @@ impl HealthTracker {
             since,
             run: 0,
             unproven: false,
+            in_doubt: false,
             suspicion: None,
         }
     }
@@ -79,7 +83,7 @@ impl HealthTracker {
     pub fn passed(&mut self, settings: &config::Health, now: Moment) {
         let rise = match self.health {
             Health::Up => {
-                self.run = 0;
+                (self.run, self.in_doubt) = (0, false);
                 return;
             }
             // A server on standby was sound all along, so a promotion counts at once.
@@ -194,7 +198,7 @@ impl HealthTracker {
 
     fn turn(&mut self, health: Health, now: Moment) {
         (self.health, self.since, self.run) = (health, now, 0);
-        self.suspicion = None;
+        (self.suspicion, self.in_doubt) = (None, false);
     }
 }
 

@@ -36,6 +36,13 @@ impl Held {
         self.0.is_empty()
     }
 
+    /// Time without an answer does not count.
+    pub fn extend(&mut self, by: Duration) {
+        for missing in &mut self.0 {
+            missing.since = missing.since.plus(by);
+        }
+    }
+
     /// Adds to `members` what `last` had and is still to be kept. Returns how soon the first of
     /// those holds ends.
     pub fn apply(

@@ -36,7 +36,7 @@ impl Choice {
         config: &config::Pool,
         (pool, registry): (&PoolState, &Registry),
     ) -> InUse {
-        let server = match self.best(members, discovery, config.policy.failback) {
+        let server = match self.best(members, discovery, config) {
             Ok(server) => server,
             Err(nobody) => return nobody,
         };
@@ -64,12 +64,18 @@ impl Choice {
         &self,
         members: &[Member],
         discovery: Option<Discovery>,
-        failback: bool,
+        config: &config::Pool,
     ) -> Result<Server, InUse> {
         let last = self.server.as_ref();
         let candidates = || members.iter().filter(|m| m.is_serving() || m.holds_keys);
-        let stays = candidates().find(|m| last.is_some_and(|last| last.upstream == m.state.id));
-        let member = match stays.filter(|_| !failback) {
+        // A role belongs to a server, whatever it is called.
+        let primary = last.filter(|_| config.health.role == Some(Role::Primary));
+        let has_address =
+            |m: &&Member| primary.is_some_and(|last| m.endpoints().any(|e| *e == last.endpoint));
+        let has_name = |m: &&Member| last.is_some_and(|last| last.upstream == m.state.id);
+        let stays = candidates().filter(|m| has_address(m) || has_name(m));
+        let stays = stays.min_by_key(|m| (!has_address(m), !has_name(m)));
+        let member = match stays.filter(|_| !config.policy.failback) {
             Some(member) => member,
             None => {
                 let first = candidates().min_by_key(|member| member.tier);

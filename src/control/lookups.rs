@@ -55,6 +55,8 @@ pub struct Name {
     /// Its latest good answer may lack members.
     is_partial: bool,
     retry: Duration,
+    /// Set while the latest look-up is one that failed.
+    failed_at: Option<Moment>,
 }
 
 /// What an outcome changed.
@@ -78,6 +80,9 @@ impl Lookups {
             std::mem::take(&mut self.names),
             std::mem::take(&mut self.ids),
         );
+        // On another port a host is still the one that was found, in that search domain.
+        let found = |name: &Name| Some((name.query.host().to_owned(), name.found_as.clone()?));
+        let found_as: HashMap<_, _> = old.values().filter_map(found).collect();
         let mut dropped = Vec::new();
         for (query, pool) in wanted {
             let id = *self.ids.entry(query.clone()).or_insert_with(|| {
@@ -88,7 +93,10 @@ impl Lookups {
                         dropped.push(id);
                         (None, name)
                     }
-                    None => (None, Name::new(query.clone())),
+                    None => (
+                        None,
+                        Name::new(query.clone(), found_as.get(query.host()).cloned()),
+                    ),
                 };
                 let id = kept.unwrap_or_else(|| {
                     self.issued += 1;
@@ -138,6 +146,9 @@ impl Lookups {
         now: Moment,
     ) -> Option<Outcome<'_>> {
         let name = self.names.get_mut(&id)?;
+        if let Some(failed_at) = name.failed_at {
+            name.held.extend(now.since(failed_at));
+        }
         let merged = outcome.and_then(|resolution| name.merge(resolution, hold, now));
         let (answer, pause) = match merged {
             Ok((members, ttl)) => {
@@ -149,6 +160,7 @@ impl Lookups {
                 (Err(reason), std::mem::replace(&mut name.retry, longer))
             }
         };
+        name.failed_at = answer.is_err().then_some(now);
         self.due.insert((now.plus(pause), id));
         let turned = std::mem::replace(&mut name.failing, answer.is_err()) != answer.is_err();
         let turn = turned.then(|| answer.as_ref().map(drop).map_err(ToString::to_string));
@@ -191,16 +203,17 @@ impl Lookups {
 }
 
 impl Name {
-    fn new(query: Query) -> Self {
+    fn new(query: Query, found_as: Option<String>) -> Self {
         Self {
             query,
             answer: None,
-            found_as: None,
+            found_as,
             failing: false,
             held: Held::default(),
             pools: BTreeSet::new(),
             is_partial: false,
             retry: FIRST_RETRY,
+            failed_at: None,
         }
     }
 

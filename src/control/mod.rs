@@ -4,6 +4,7 @@
 //! [`Effect`]s that follow, the next snapshot among them, and [`Controller::wake_at`] says when to
 //! poll again. `daemon` drives it with real sockets, and `simulation` with a model of them.
 
+mod address;
 mod adoption;
 mod answer;
 mod checks;

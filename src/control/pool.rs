@@ -4,7 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::checks::{Check, Checks};
+use super::address::Check;
+use super::checks::Checks;
 use super::event::{DrainChange, Effect, Notice};
 use super::in_use::Choice;
 use super::lookups::Lookups;
@@ -14,7 +15,7 @@ use super::restore::Restoring;
 use super::saved::SavedPool;
 use super::standing::Standings;
 use super::version::{PoolVersion, Settings};
-use crate::config::{self, Balance, Query};
+use crate::config::{self, Balance, Query, Role};
 use crate::pool::{AddressId, Health, InUse, LoadId, Moment, Pool, PoolSpec, PoolState, Ramp};
 use crate::ring::Weight;
 
@@ -354,13 +355,16 @@ impl PoolControl {
                 .addresses()
                 .for_each(|id| context.checks.close_if_ejected(id));
         }
+        if self.serving.settings.config.health.role == Some(Role::Primary) {
+            (self.standings).recheck_others(&self.serving, context.checks, context.now);
+        }
         let (checks, now) = (&*context.checks, context.now);
         let (members, discovery) = self.standings.advance(&self.serving, checks, now);
         let Settings {
             config, first_load, ..
         } = &self.serving.settings;
+        (self.restoring).restore_choice(&self.serving, &mut self.standings, checks);
         let choice = &mut self.standings.choice;
-        self.restoring.restore_choice(&self.serving, choice, checks);
         let in_use = match config.policy.balance {
             Balance::First if self.restoring.holds_choice() => Some(InUse::Undecided),
             Balance::First => {

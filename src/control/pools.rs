@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::checks::{Check, Checks};
+use super::address::Check;
+use super::checks::Checks;
 use super::event::Unusable;
 use super::lookups::Lookups;
 use super::members::{self, Answers};
@@ -39,7 +40,7 @@ pub struct Change {
 
 impl Pools {
     /// For each pool of `config`, the running pool that it continues: the one of its name, or else
-    /// one that leaves the file and shares an upstream with it, which makes it a rename.
+    /// one of its role that leaves the file and shares an upstream with it, which makes it a rename.
     pub fn continued_by(&self, config: &Config, registry: &Registry) -> Vec<Option<PoolId>> {
         let names = self.pools.iter().map(|(id, p)| (p.state.name.get(), *id));
         let mut leaving: BTreeMap<_, _> = names.collect();
@@ -61,7 +62,12 @@ impl Pools {
                     .upstreams
                     .iter()
                     .filter_map(|u| places.get(&place(&u.target)));
-                *continued = likeliest(shared.flatten().copied(), &mut taken);
+                let role = |id: &PoolId| self.pools[id].wanted().settings.config.health.role;
+                let alike = shared
+                    .flatten()
+                    .copied()
+                    .filter(|id| role(id) == pool.health.role);
+                *continued = likeliest(alike, &mut taken);
             }
         }
         continued
@@ -239,7 +245,8 @@ impl Pools {
     }
 }
 
-/// The candidate that is named most often and not `taken` yet, which it then is.
+/// The candidate that is named most often and not `taken` yet, which it then is. In a tie it is
+/// the first, so that several which are renamed together keep their order.
 pub fn likeliest<T: Copy + Ord>(
     candidates: impl Iterator<Item = T>,
     taken: &mut BTreeSet<T>,
@@ -248,7 +255,7 @@ pub fn likeliest<T: Copy + Ord>(
     for candidate in candidates.filter(|candidate| !taken.contains(candidate)) {
         *votes.entry(candidate).or_default() += 1;
     }
-    let (winner, _) = votes.into_iter().max_by_key(|(_, votes)| *votes)?;
+    let (winner, _) = votes.into_iter().rev().max_by_key(|(_, votes)| *votes)?;
     taken.insert(winner);
     Some(winner)
 }

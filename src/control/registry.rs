@@ -59,7 +59,8 @@ impl Registry {
     }
 
     /// The counts for each listener of a file. One whose addresses have changed goes on with those
-    /// of the listener that had any of them.
+    /// of the listener that had any of them, unless that one is split: its waiting clients would
+    /// get the routes of a port that they did not come to.
     pub fn listeners(&mut self, names: &[String]) -> Vec<Arc<ListenerState>> {
         let same = |name: &String| {
             let found = self.listeners.get(name);
@@ -67,6 +68,17 @@ impl Registry {
         };
         let unchanged: Vec<_> = names.iter().map(same).collect();
         let mut taken: HashSet<_> = unchanged.iter().flatten().map(|state| state.id).collect();
+        let mut heirs = HashMap::new();
+        for name in names {
+            for former in split_ports(name).filter_map(|one| self.listeners.get(&one)) {
+                if heirs
+                    .insert(former.id, name)
+                    .is_some_and(|other| other != name)
+                {
+                    taken.insert(former.id);
+                }
+            }
+        }
         let mut states = Vec::new();
         for (name, unchanged) in names.iter().zip(unchanged) {
             let state = unchanged.or_else(|| {
@@ -87,7 +99,11 @@ impl Registry {
     /// The counts for a connection that came in on the listener of this name, in another process.
     pub fn listener(&mut self, name: String) -> Arc<ListenerState> {
         self.listeners.get(&name).unwrap_or_else(|| {
-            let successor = split_ports(&name).find_map(|one| self.listeners.get(&one));
+            let heirs =
+                Vec::from_iter(split_ports(&name).filter_map(|one| self.listeners.get(&one)));
+            let is_only =
+                |heir: &&Arc<ListenerState>| heirs.iter().all(|other| other.id == heir.id);
+            let successor = heirs.first().filter(is_only).cloned();
             let state = successor.unwrap_or_else(|| self.new_listener(&name));
             self.listeners.insert(name, &state);
             state

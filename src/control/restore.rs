@@ -15,8 +15,9 @@ use super::members;
 use super::saved::{SavedPool, SavedUpstream};
 use super::standing::Standings;
 use super::version::{PoolVersion, Upstream};
-use crate::config::{self, Balance};
-use crate::pool::{Health, Moment, Server};
+use crate::config::{self, Balance, Role};
+use crate::pool::{AddressId, Health, Moment, Server};
+use crate::ring::Weight;
 
 #[derive(Default)]
 pub struct Restoring {
@@ -26,6 +27,7 @@ pub struct Restoring {
     hold: Duration,
     /// When a drain that has found no upstream ends. Set once discovery has answered in full.
     until: Option<Moment>,
+    holds_choice: bool,
 }
 
 impl Restoring {
@@ -34,6 +36,7 @@ impl Restoring {
             left,
             hold,
             until: None,
+            holds_choice: false,
         }
     }
 
@@ -43,7 +46,7 @@ impl Restoring {
 
     /// Whether clients must wait until the upstream that was in use has had its first check.
     pub fn holds_choice(&self) -> bool {
-        self.left.in_use.is_some()
+        self.holds_choice
     }
 
     pub fn has_drain(&self, name: &str) -> bool {
@@ -84,7 +87,14 @@ impl Restoring {
         }));
 
         let discovering = || members::queries(config).filter(|query| query.discovers());
-        if discovering().next().is_none() {
+        if wanted
+            .upstreams
+            .iter()
+            .any(|u| u.listed.host.is_some() && u.addresses.is_empty())
+        {
+            // Its addresses may yet show that it is a saved one under a new name.
+            self.until = None;
+        } else if discovering().next().is_none() {
             self.until = Some(now);
         } else if discovering().all(|query| lookups.is_answered_in_full(query)) {
             self.until.get_or_insert(now.plus(self.hold));
@@ -100,22 +110,58 @@ impl Restoring {
     }
 
     /// Once its upstream has a verdict, the pool goes on from the saved choice as from its own.
-    pub fn restore_choice(&mut self, serving: &PoolVersion, choice: &mut Choice, checks: &Checks) {
-        let saved = self.left.in_use.take();
-        let Some(saved) = saved.filter(|_| remembers_choice(&serving.settings.config)) else {
+    pub fn restore_choice(
+        &mut self,
+        serving: &PoolVersion,
+        standings: &mut Standings,
+        checks: &Checks,
+    ) {
+        let (saved, config) = (self.left.in_use.take(), &serving.settings.config);
+        self.holds_choice = false;
+        let Some(saved) = saved.filter(|_| remembers_choice(config)) else {
             return;
         };
-        let Some(upstream) = Finder::new(serving).find(&saved) else {
-            self.left.in_use = (!serving.undiscovered.is_empty()).then_some(saved);
+        let is_saved = |id: &&AddressId| {
+            saved
+                .addresses
+                .contains(&checks[**id].target.endpoint.to_string())
+        };
+        // A role belongs to a server, whatever it is called.
+        let mut by_address = serving
+            .upstreams
+            .iter()
+            .filter(|_| config.health.role == Some(Role::Primary));
+        let found = by_address.find(|upstream| upstream.addresses.iter().any(|id| is_saved(&id)));
+        let found = found.or_else(|| Finder::new(serving).find(&saved));
+        let is_enabled = |u: &Upstream| {
+            u.listed.weight > Weight::ZERO && !standings.drained.contains(&u.state.id)
+        };
+        let Some(upstream) = found.filter(|upstream| !upstream.addresses.is_empty()) else {
+            let is_awaited = |u: &Upstream| is_enabled(u) && u.health(checks) == Health::Pending;
+            self.holds_choice = match found {
+                Some(upstream) => is_awaited(upstream),
+                None => {
+                    let unknown = serving.upstreams.iter().filter(|u| u.addresses.is_empty());
+                    !serving.undiscovered.is_empty() || { unknown }.any(is_awaited)
+                }
+            };
+            // While DNS fails nobody waits for it, but it is not forgotten until another is in use.
+            let may_come =
+                serving.answers.values().any(Result::is_err) && standings.choice.server.is_none();
+            self.left.in_use = (self.holds_choice || may_come).then_some(saved);
             return;
         };
-        let addresses = || upstream.addresses.iter().map(|&id| &checks[id]);
-        let same = addresses().find(|a| saved.addresses.contains(&a.target.endpoint.to_string()));
+        let same = upstream
+            .addresses
+            .iter()
+            .find(is_saved)
+            .map(|&id| &checks[id]);
         let health = same.map_or_else(|| upstream.health(checks), |a| a.tracker.health.clone());
-        if health == Health::Pending {
-            self.left.in_use = Some(saved);
-        } else {
-            *choice = Choice::of(same.or(addresses().next()).map(|address| Server {
+        if health == Health::Pending && is_enabled(upstream) {
+            (self.left.in_use, self.holds_choice) = (Some(saved), true);
+        } else if standings.choice.server.is_none() {
+            let address = same.unwrap_or(&checks[upstream.addresses[0]]);
+            standings.choice = Choice::of(Some(Server {
                 upstream: upstream.state.id,
                 endpoint: address.target.endpoint.clone(),
             }));
@@ -129,8 +175,10 @@ impl Restoring {
         versions: impl Iterator<Item = &'a PoolVersion>,
         standings: &Standings,
     ) -> SavedPool {
+        let mut versions = versions.peekable();
         let mut saved = SavedPool {
             name,
+            role: versions.peek().and_then(|serving| serving.role()),
             ..self.left.clone()
         };
         let in_use = standings.choice.server.as_ref();
@@ -164,10 +212,13 @@ fn remembers_choice(config: &config::Pool) -> bool {
 /// Whether a pool under a new name has one of the servers that `saved` is about.
 pub fn is_renamed(saved: &SavedPool, pool: &PoolVersion) -> bool {
     let finder = Finder::new(pool);
-    saved.upstreams().any(|saved| {
-        let found = finder.find(saved).map(Upstream::to_save);
-        found.is_some_and(|found| found.addresses.is_empty() || found.addresses == saved.addresses)
-    })
+    saved.role == pool.role()
+        && saved.upstreams().any(|saved| {
+            let found = finder.find(saved).map(Upstream::to_save);
+            found.is_some_and(|found| {
+                found.addresses.is_empty() || found.addresses == saved.addresses
+            })
+        })
 }
 
 /// Finds an upstream by its name, or else by its addresses, which makes it a rename.

@@ -25,6 +25,9 @@ pub struct SavedState {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct SavedPool {
     pub name: Arc<str>,
+    /// It tells a renamed pool from another of the same servers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub role: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub drained: Vec<SavedUpstream>,
     /// Under `failback = false`, with the one address that is in use.

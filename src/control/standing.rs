@@ -70,6 +70,28 @@ impl Standings {
         (members, discovery)
     }
 
+    /// For a pool that follows the primary. When one server changes, the others may have too, and
+    /// their last verdicts must not delay a takeover or pass for a second primary.
+    pub fn recheck_others(&self, version: &PoolVersion, checks: &mut Checks, now: Moment) {
+        let has_turned = |upstream: &&Upstream| {
+            let last = self.last.get(&upstream.state.id).map(|last| &last.health);
+            last.is_some_and(|last| {
+                *last != Health::Pending && !last.is_like(&upstream.health(checks))
+            })
+        };
+        let (turned, others): (Vec<_>, Vec<_>) = version.upstreams.iter().partition(has_turned);
+        let has_rival = turned
+            .iter()
+            .any(|upstream| upstream.health(checks) == Health::Up);
+        let others = others.iter().filter(|_| !turned.is_empty());
+        for &id in others.flat_map(|upstream| &upstream.addresses) {
+            if has_rival {
+                checks.doubt(id);
+            }
+            checks.check_now(id, now);
+        }
+    }
+
     fn member(
         &self,
         upstream: &Upstream,

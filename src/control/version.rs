@@ -3,7 +3,8 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::checks::{Check, Checks};
+use super::address::Check;
+use super::checks::Checks;
 use super::members::{Answers, Listed, Listing, Location};
 use super::probe::Target;
 use super::registry::Registry;
@@ -113,6 +114,15 @@ impl PoolVersion {
 
     pub fn addresses(&self) -> impl Iterator<Item = AddressId> {
         self.upstreams.iter().flat_map(|u| &u.addresses).copied()
+    }
+
+    /// As records have it.
+    pub fn role(&self) -> Option<String> {
+        self.settings
+            .config
+            .health
+            .role
+            .map(|role| role.name().into())
     }
 
     /// The names whose first look-up has not ended.

@@ -2,13 +2,13 @@
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use ipnet::IpNet;
 
 use super::findings::{Findings, Place, Result, quoted};
 use super::rules::Decision;
+pub use super::rules::Ports;
 use crate::config::{Balance, ProxyVersion, Source, Timeout};
 
 pub struct Config {
@@ -69,8 +69,6 @@ impl Service {
         pools + self.addresses.len() + self.findings.notes.len() + self.findings.blockers.len()
     }
 }
-
-pub type Ports = RangeInclusive<u16>;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum ListenAddress {

@@ -1,13 +1,15 @@
 //! The source's rules, in its own order, and what they do with a client.
 
 use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use ipnet::IpNet;
 
 use super::findings::{Budget, Findings, Place, Result, quoted};
-use super::model::Ports;
 use super::regex;
+
+pub type Ports = RangeInclusive<u16>;
 
 #[derive(Clone)]
 pub enum Decision {

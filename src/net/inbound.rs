@@ -7,6 +7,7 @@ use std::path::Path;
 
 use rustix::event::{PollFd, PollFlags, Timespec};
 use rustix::io::Errno;
+use rustix::net::{SocketFlags, acceptfrom_with};
 use socket2::{Domain, SockAddr, Socket};
 
 use super::outbound::stream_socket;
@@ -88,8 +89,9 @@ fn bind_unix(path: &Path) -> io::Result<Socket> {
 
 /// The next client, with its address unless it came over a Unix socket.
 pub fn accept(listener: &Socket) -> io::Result<(Socket, Option<SocketAddr>)> {
-    let (socket, peer) = listener.accept4(libc::SOCK_NONBLOCK | libc::SOCK_CLOEXEC)?;
-    Ok((socket, peer.as_socket().map(unmapped)))
+    let (socket, peer) = acceptfrom_with(listener, SocketFlags::NONBLOCK | SocketFlags::CLOEXEC)?;
+    let peer = peer.and_then(|peer| SocketAddr::try_from(peer).ok());
+    Ok((socket.into(), peer.map(unmapped)))
 }
 
 /// An IPv4-mapped IPv6 address as the IPv4 address that it is.

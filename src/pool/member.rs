@@ -43,6 +43,8 @@ pub struct Address {
     pub health: Health,
     /// It is down and its name is gone from DNS, so it is not even a last resort.
     pub barred: bool,
+    /// It is up as the primary, but has passed no check since another server claimed that role.
+    pub in_doubt: bool,
     /// When it last went down.
     pub ejected_at: Version,
     /// Connections from before this are to be closed.

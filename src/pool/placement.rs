@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::health::Health;
-use super::member::{Member, Tier};
+use super::member::{Address, Member, Tier};
 use super::moment::{LoadId, Moment, Version};
 use super::rotation::Rotation;
 use super::state::{PoolState, UpstreamId};
@@ -91,7 +91,8 @@ impl PoolSpec {
     /// The upstreams that answer as the primary, in a pool that follows it.
     pub fn primaries(&self) -> impl Iterator<Item = &Member> {
         let members = self.members.iter().filter(|_| self.is_exclusive());
-        members.filter(|member| member.health == Health::Up)
+        let claims = |address: &Address| address.health == Health::Up && !address.in_doubt;
+        members.filter(move |member| member.addresses.iter().any(claims))
     }
 
     pub fn is_chosen(&self, member: &Member) -> bool {

@@ -65,7 +65,7 @@ impl Pool {
             .filter(|owner| owner.serving_from <= lease.version)
     }
 
-    fn has_lost_role(&self, dialled: &Endpoint) -> bool {
+    pub fn has_lost_role(&self, dialled: &Endpoint) -> bool {
         let primary = self.chosen().filter(|_| self.is_exclusive());
         self.is_standby(dialled) || primary.is_some_and(|primary| primary.endpoint != *dialled)
     }

@@ -15,7 +15,7 @@ use super::shared::Shared;
 use crate::net::{clock, outbound};
 use crate::pool::{
     ClientFailure, Close, ConnectFailure, EarlyEnd, EarlyFailure, Lease, ListenerState, Pool,
-    PoolState, Refusal, Shortage, UpstreamCount, UpstreamState, Word,
+    PoolState, Refusal, Shortage, UpstreamCount, UpstreamId, UpstreamState, Word,
 };
 
 /// Counts bytes read from the client, and from the upstream.
@@ -32,11 +32,11 @@ pub fn transferred(info: &mut ConnectionInfo, moved: [usize; 2]) {
     }
 }
 
-/// The upstream has sent its first byte, or a connection to one that never speaks has ended well.
+/// The upstream has sent its first byte.
 pub fn served(shared: &Shared, info: &mut ConnectionInfo) {
     info.lease.address().note_reply();
     let fate = match info.bytes {
-        [0, _] => Fate::Greeted,
+        [0, _] => Fate::Greeted(info.lease.upstream().id),
         _ => Fate::Served,
     };
     settle(shared, info, fate);
@@ -50,9 +50,26 @@ pub fn not_retried(shared: &Shared, info: &mut ConnectionInfo, how: EarlyEnd, bl
             history.add_failure(&info.lease, how, blame);
             settle(shared, info, Fate::Lost);
         }
-        Blame::IfAnotherAnswers => info.first_byte.stop_keeping(Phase::HalfClosed),
+        Blame::IfAnotherAnswers => {
+            if info.bytes[0] > 0 {
+                suspect(shared, info, how);
+            }
+            info.first_byte.stop_keeping(Phase::HalfClosed);
+        }
         Blame::IfAnotherGreets | Blame::Ejected => info.first_byte.stop_keeping(Phase::Excused),
     }
+}
+
+/// Leaves it to a probe to tell a forwarder that read a request and hung up from a log sink.
+fn suspect(shared: &Shared, info: &ConnectionInfo, how: EarlyEnd) {
+    let early = EarlyFailure {
+        client: info.client.ip(),
+        how,
+        served_elsewhere: false,
+        hello: None,
+        postgres_tls: false,
+    };
+    shared.report_failure(info.lease.address(), ClientFailure::Early(early));
 }
 
 fn settle(shared: &Shared, info: &mut ConnectionInfo, fate: Fate) {
@@ -66,8 +83,8 @@ fn settle(shared: &Shared, info: &mut ConnectionInfo, fate: Fate) {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Fate {
     Served,
-    /// Served before it had sent a byte.
-    Greeted,
+    /// Served by this upstream before it had sent a byte.
+    Greeted(UpstreamId),
     Lost,
     /// It went away, or was closed by a rule.
     Unknown,
@@ -76,34 +93,43 @@ enum Fate {
 /// Counts a client as saved or lost, and tells the control task which upstreams failed it.
 fn report_fate(shared: &Shared, pool: &PoolState, client: IpAddr, details: &Details, fate: Fate) {
     let history = &details.history;
-    let served = matches!(fate, Fate::Served | Fate::Greeted);
+    let served = matches!(fate, Fate::Served | Fate::Greeted(_));
     let counts = |blame| match blame {
         Blame::Always => true,
         Blame::IfAnotherAnswers | Blame::Ejected => served,
-        Blame::IfAnotherGreets => fate == Fate::Greeted,
+        Blame::IfAnotherGreets => matches!(fate, Fate::Greeted(_)),
     };
     let failures = history.failures.iter().filter(|f| counts(f.blame));
     if failures.clone().next().is_none() && !history.failed_before_upgrade {
         return;
     }
     match fate {
-        Fate::Served | Fate::Greeted => _ = pool.saved.fetch_add(1, Relaxed),
+        Fate::Served | Fate::Greeted(_) => _ = pool.saved.fetch_add(1, Relaxed),
         Fate::Lost => _ = pool.lost.fetch_add(1, Relaxed),
         Fate::Unknown => {}
     }
     let hello =
         (Sent::of(&details.bytes) == Sent::Hello).then(|| Arc::<[u8]>::from(&*details.bytes));
     for failure in failures.filter(|failure| failure.blame != Blame::Ejected) {
+        // A backup may be another kind of server, whose greeting says nothing about this one.
+        let is_unlike =
+            matches!(fate, Fate::Greeted(by) if !are_in_one_tier(shared, pool, by, failure));
         let early = EarlyFailure {
             client,
             how: failure.how,
-            served_elsewhere: served,
+            served_elsewhere: served && !is_unlike,
             hello: hello.clone(),
             postgres_tls: details.settings.postgres_tls,
         };
         shared.report_failure(&failure.address, ClientFailure::Early(early));
         log_early_failure(shared, pool, failure, served);
     }
+}
+
+fn are_in_one_tier(shared: &Shared, pool: &PoolState, one: UpstreamId, failure: &Failure) -> bool {
+    let snapshot = shared.snapshot.load();
+    let tier = |id| Some(snapshot.pool(pool.id)?.member(id)?.tier);
+    tier(one) == tier(failure.upstream)
 }
 
 /// Only in a pool without checks, where no `upstream down` line will explain it.
@@ -126,10 +152,13 @@ fn log_early_failure(shared: &Shared, pool: &PoolState, failure: &Failure, saved
 }
 
 pub fn closed(shared: &Shared, mut info: ConnectionInfo, reason: Close) {
-    match reason {
-        _ if info.first_byte.phase == Phase::Over => {}
-        Close::Finished if info.bytes[0] > 0 => served(shared, &mut info),
-        _ => settle(shared, &mut info, Fate::Unknown),
+    if info.first_byte.phase != Phase::Over {
+        // This is all the success that a server which only reads can show.
+        let is_excused = info.first_byte.phase == Phase::Excused;
+        if is_excused && reason == Close::Finished && info.bytes[0] > 0 {
+            info.lease.address().note_reply();
+        }
+        settle(shared, &mut info, Fate::Unknown);
     }
     let (client, upstream) = (&info.client, info.lease.upstream());
     upstream.pool.closed.add(reason, 1);

@@ -17,6 +17,8 @@ pub struct Client {
     pub admission: Admission,
     /// From a trusted PROXY header if there was one. `None` on a Unix socket.
     pub address: Option<SocketAddr>,
+    /// Its socket is known to be a TCP one. An upgrade does not pass this on.
+    pub is_tcp: bool,
     pub server_name: Option<Box<Key>>,
     pub arrived: Moment,
 }

@@ -1,5 +1,7 @@
 //! Runs the pick and dial steps in turn until an upstream connects, and starts the relay.
 
+use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{Ordering::SeqCst, fence};
 use std::time::Duration;
 
@@ -10,9 +12,10 @@ use super::first_byte::FirstByteWait;
 use super::history::History;
 use super::pending::PendingClient;
 use super::pick::{self, Picked};
-use super::relay::Relay;
+use super::relay::{End, Relay};
 use super::worker::Worker;
 use super::{account, drive, rebalance};
+use crate::config::Endpoint;
 use crate::net::clock;
 use crate::pool::{Lease, Moment, Pool, Refusal};
 
@@ -47,7 +50,18 @@ pub async fn next_upstream(
             continue;
         }
         pending.note_place(Some(lease.upstream().id));
-        match dial::dial(worker, pending, &lease, history).await {
+        let dialled = {
+            let mut dial = pin!(dial::dial(worker, pending, &lease, history));
+            match pending.request.pool.role {
+                None => dial.await,
+                Some(_) => tokio::select! {
+                    biased;
+                    dialled = &mut dial => dialled,
+                    () = Box::pin(role_in_doubt(worker, &lease)) => continue,
+                },
+            }
+        };
+        match dialled {
             Some(link) => {
                 return Ok(Upstream {
                     lease,
@@ -57,6 +71,28 @@ pub async fn next_upstream(
             }
             None => history.tried.add(&lease),
         }
+    }
+}
+
+/// Returns once the server has lost its role, or the process is no longer the one that would know.
+/// A dial that went on would hold up the takeover, or feed the former primary.
+async fn role_in_doubt(worker: &Worker, lease: &Lease) {
+    loop {
+        // Made before the snapshot is read, so that none is missed in between.
+        let published = worker.shared.published.notified();
+        let has_lost = |pool: &Arc<Pool>| pool.has_lost_role(&lease.address().endpoint);
+        let pool = lease.upstream().pool.id;
+        if worker.is_handing_over()
+            || worker
+                .shared
+                .snapshot
+                .load()
+                .pool(pool)
+                .is_some_and(has_lost)
+        {
+            return;
+        }
+        published.await;
     }
 }
 
@@ -106,7 +142,12 @@ pub fn start_relay(worker: &Worker, pending: PendingClient, upstream: Upstream, 
         first_byte: FirstByteWait::new(request, history, connected_at),
     };
     account::transferred(&mut info, [early, 0]);
-    let relay = Relay::new(pending.socket.into_inner(), link.socket, link.unsent);
+    let upstream_is_tcp = !matches!(info.lease.address().endpoint, Endpoint::Unix(_));
+    let relay = Relay::new(
+        End::new(pending.socket.into_inner(), info.client.is_tcp),
+        End::new(link.socket, upstream_is_tcp),
+        link.unsent,
+    );
     if let Some(key) = drive::register(worker, relay, info) {
         rebalance::review_new(worker, key);
     }

@@ -9,7 +9,6 @@ use super::retry::{self, Cause, Decision};
 use super::table::ConnectionKey;
 use super::worker::Worker;
 use super::{account, fault, timer};
-use crate::config::Endpoint;
 use crate::net::clock;
 use crate::net::poller::Events;
 use crate::pool::Close;
@@ -96,13 +95,8 @@ fn decide(worker: &Worker, connection: &mut Connection, prompt: Prompt) -> Decis
 /// Advances the relay, and counts what it did.
 fn move_bytes(worker: &Worker, connection: &mut Connection, side: usize, events: Events) -> Step {
     let Connection { relay, info, .. } = connection;
-    // A read stops short at urgent data, and on a Unix socket at passed descriptors. A reset also
-    // looks like an end.
-    let is_last = events & (Events::RDHUP | Events::PRI | Events::ERR) == Events::RDHUP
-        && side == UPSTREAM
-        && !matches!(info.lease.address().endpoint, Endpoint::Unix(_));
     let mut buffers = worker.buffers.borrow_mut();
-    let (step, work) = relay.advance(side, events, is_last, &mut buffers, &mut info.first_byte);
+    let (step, work) = relay.advance(side, events, &mut buffers, &mut info.first_byte);
     account::transferred(info, work.read);
     let now = clock::now();
     let mut deadline_moved = work.changed || step == Step::Flushing;

@@ -15,7 +15,7 @@ use super::dial::Connected;
 use super::first_byte::{Details, FirstByteWait, Phase, RetrySettings, Sent};
 use super::history::{Blame, History};
 use super::pending::{PendingClient, Place};
-use super::relay::Relay;
+use super::relay::{End, Relay};
 use super::retry::{self, Cause, Remains};
 use super::table::ConnectionKey;
 use super::trial::{self, Event};
@@ -24,7 +24,7 @@ use super::{account, drive, fault, rebalance, route};
 use crate::net::clock::{self, within};
 use crate::net::stream::{self, ResetOnDrop};
 use crate::net::watched::Watched;
-use crate::pool::{AddressState, Close, Detour, Lease, Moment, Refusal, UpstreamState};
+use crate::pool::{AddressState, Close, Detour, EarlyEnd, Lease, Moment, Refusal, UpstreamState};
 
 /// How long the next upstream has to speak when the former may only have half-closed.
 const TRIAL: Duration = Duration::from_secs(3);
@@ -169,12 +169,23 @@ impl Failover {
         }
         loop {
             let limit = self.is_tired().then_some(SHORT_TRIAL);
+            let may_be_reading = self.may_be_reading();
+            let client = may_be_reading.then(|| trial::unrepeatable_bytes(&self.pending));
             let next = connect::next_upstream(&self.worker, &mut self.pending, &mut self.history);
-            let outcome = match within(limit, next).await {
+            let found = tokio::select! {
+                biased;
+                found = within(limit, next) => found,
+                Some(()) = async { client?.await } => None,
+            };
+            let outcome = match found {
                 Some(Ok(upstream)) if self.cause.upstream == Remains::HalfClosed => {
                     self.try_out(upstream).await
                 }
                 Some(Ok(upstream)) => Some(Outcome::Switch(upstream)),
+                // The relay passes on what the client sent before it left.
+                Some(Err(NoUpstream::Refused(Refusal::ClientLeft))) if may_be_reading => {
+                    Some(Outcome::GiveUp)
+                }
                 Some(Err(NoUpstream::Refused(Refusal::ClientLeft))) => Some(Outcome::ClientLeft),
                 Some(Err(NoUpstream::Refused(refusal))) => self.pause(refusal).await,
                 Some(Err(NoUpstream::HandOver)) => Some(Outcome::HandOver),
@@ -193,14 +204,24 @@ impl Failover {
         let limit = policy.reply_timeout.filter(|_| self.has_request());
         let limit = limit.unwrap_or(longest).min(longest);
         let speaks_first = policy.greeting_timeout.is_some();
+        // If it is dropped, it must not take part of a request for the whole.
+        stream::reset_on_close(&upstream.link.socket);
         let event = match speaks_first {
             // A server that should have greeted is no log sink.
             true => Event::Spoke,
             false => self.watch(Some(&mut upstream.link), limit).await,
         };
+        let switches = match event {
+            Event::Spoke | Event::FormerFailed(_) => true,
+            Event::TimeUp | Event::ClientEnded => self.has_request(),
+            Event::Unrepeatable => !self.may_be_reading(),
+            _ => false,
+        };
+        if switches || self.pending.request.early.is_empty() {
+            let _ = upstream.link.socket.set_linger(None);
+        }
         Some(match event {
-            Event::Spoke | Event::FormerFailed(_) => Outcome::Switch(upstream),
-            Event::TimeUp | Event::ClientEnded if self.has_request() => Outcome::Switch(upstream),
+            _ if switches => Outcome::Switch(upstream),
             Event::Ended(how) => {
                 let lease = &upstream.lease;
                 let blame = match Sent::of(&self.pending.request.early) {
@@ -213,16 +234,18 @@ impl Failover {
                 self.history.tried.timeouts += u32::from(blame != Blame::Always);
                 return None;
             }
-            Event::TimeUp | Event::ClientEnded | Event::Unrepeatable => Outcome::GiveUp,
             Event::ClientFailed => Outcome::ClientLeft,
             Event::HandOver => Outcome::HandOver,
+            _ => Outcome::GiveUp,
         })
     }
 
     /// Waits for the next round of `retry_for`, if there is one. `None` when it is due.
     async fn pause(&mut self, refusal: Refusal) -> Option<Outcome> {
         // Only a failure is worth waiting out.
-        if self.cause.blame == Blame::IfAnotherGreets || self.cause.upstream == Remains::Open {
+        let may_be_tired =
+            self.cause.blame == Blame::IfAnotherGreets && self.cause.how != EarlyEnd::Reset;
+        if may_be_tired || self.cause.upstream == Remains::Open {
             return Some(Outcome::GiveUp);
         }
         let Some(pause) =
@@ -230,7 +253,7 @@ impl Failover {
         else {
             return Some(Outcome::GiveUp);
         };
-        if self.cause.upstream != Remains::HalfClosed {
+        if !self.may_be_reading() {
             let left = within(Some(pause), self.pending.socket.abandoned()).await;
             return left.map(|()| Outcome::ClientLeft);
         }
@@ -255,6 +278,11 @@ impl Failover {
             }
         }
         event
+    }
+
+    /// Whether the former upstream may be a log sink. One that was sent a hello is none.
+    fn may_be_reading(&self) -> bool {
+        self.cause.upstream == Remains::HalfClosed && self.cause.blame != Blame::Always
     }
 
     fn has_request(&self) -> bool {
@@ -333,8 +361,8 @@ impl Failover {
             _ => None,
         };
         let relay = Relay::new(
-            pending.socket.into_inner(),
-            former.link.socket,
+            End::new(pending.socket.into_inner(), false),
+            End::new(former.link.socket, false),
             former.link.unsent,
         );
         (relay.with_upstream_failure(failure), info)

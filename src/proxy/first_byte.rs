@@ -156,6 +156,11 @@ impl FirstByteWait {
         self.is_keeping() || self.phase == Phase::Watching
     }
 
+    /// Whether `greeting_timeout` says that the server speaks first.
+    pub fn owes_greeting(&self) -> bool {
+        (self.details.as_ref()).is_some_and(|details| details.settings.greeting_by.is_some())
+    }
+
     pub fn details(&mut self) -> &mut Details {
         self.details.get_or_insert_default()
     }

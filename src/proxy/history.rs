@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use crate::pool::{AddressState, EarlyEnd, Lease, Pool};
+use crate::pool::{AddressState, EarlyEnd, Lease, Pool, UpstreamId};
 
 const MOST_ADDRESSES_TRIED: usize = 16;
 
@@ -27,6 +27,7 @@ impl History {
         self.failures
             .retain(|earlier| !Arc::ptr_eq(&earlier.address, &address));
         self.failures.push(Failure {
+            upstream: lease.upstream().id,
             address,
             how,
             blame,
@@ -54,6 +55,7 @@ impl Tried {
 
 /// An upstream accepted the client, and was left before its first byte.
 pub struct Failure {
+    pub upstream: UpstreamId,
     pub address: Arc<AddressState>,
     pub how: EarlyEnd,
     pub blame: Blame,

@@ -60,6 +60,7 @@ pub fn on_early_end(shared: &Shared, connection: &mut Connection, now: Moment) -
     let failure = relay.upstream_failure();
     let late = now.since(info.last_active) > PROMPT;
     let blame = match (failure, sent) {
+        _ if info.first_byte.owes_greeting() => Blame::Always,
         (_, Sent::Nothing | Sent::PartOfHello) if late => Blame::IfAnotherGreets,
         // No TLS client that wants an answer ends its stream here.
         (_, Sent::Hello) if client_ended => Blame::IfAnotherGreets,

@@ -34,6 +34,7 @@ pub fn begin(
         id: worker.shared.next_id(),
         admission,
         address: peer,
+        is_tcp: peer.is_some(),
         server_name: None,
         arrived: clock::now(),
     });

@@ -74,6 +74,31 @@ pub async fn watch(
     Event::HandOver
 }
 
+/// Ends once the client has sent what only one upstream may get, which stays in its socket.
+///
+/// It looks through a copy of the socket, since the search for an upstream has the client.
+pub fn unrepeatable_bytes(pending: &PendingClient) -> impl Future<Output = Option<()>> + use<> {
+    let (socket, retry) = (
+        pending.socket.try_clone(),
+        pending.request.pool.policy.retry,
+    );
+    let known = pending.request.early.to_vec();
+    async move {
+        let (socket, mut more) = (socket.ok()?, [0; 16]);
+        loop {
+            tokio::time::sleep(HANDOVER_POLL).await;
+            // A peek would take a reset's error, which the relay has yet to find.
+            if rustix::io::ioctl_fionread(&socket).ok()? == 0 {
+                continue;
+            }
+            let count = stream::peek(&socket, &mut more).ok()?;
+            if !Sent::of(&[&known, &more[..count]].concat()).may_repeat(retry) {
+                return Some(());
+            }
+        }
+    }
+}
+
 /// Sends what the upstream is owed, and is ready once it can take no more.
 fn poll_failure(upstream: &mut Connected, cx: &mut Context<'_>) -> Poll<()> {
     while !upstream.unsent.is_empty() {

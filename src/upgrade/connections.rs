@@ -182,6 +182,7 @@ pub fn admit(
         let limited =
             frontend.is_some_and(|frontend| frontend.max_connections_per_client.is_some());
         let client = Client {
+            is_tcp: false,
             id: record.id.unwrap_or_else(|| shared.next_id()),
             admission: Admission::force(listener, limited.then(|| Client::ip_of(record.client))),
             address: record.client,

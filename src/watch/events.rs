@@ -181,10 +181,8 @@ impl Filter {
         }
         let at_end = event.paths.contains(&chain.end);
         Some(match event.kind {
-            EventKind::Create(_) if at_end && REPORT_CLOSES => Hint::Created(chain.end.clone()),
-            EventKind::Modify(ModifyKind::Data(_))
-                if at_end && REPORT_CLOSES && !chain.end.is_dir() =>
-            {
+            EventKind::Create(_) if at_end => Hint::Created(chain.end.clone()),
+            EventKind::Modify(ModifyKind::Data(_)) if at_end && !chain.end.is_dir() => {
                 Hint::Written(chain.end.clone())
             }
             EventKind::Access(AccessKind::Close(AccessMode::Write)) if at_end => Hint::Closed,
@@ -199,7 +197,7 @@ impl Filter {
     /// while they wait, so a short rest turns any number of them into fifty a second. For the same
     /// reason a repeat means that the queue was empty, and rests do not pile up.
     fn rest_if_repeated(&mut self, event: Event) {
-        if REPORT_CLOSES && self.previous.as_ref() == Some(&event) {
+        if self.previous.as_ref() == Some(&event) {
             std::thread::sleep(REST);
         }
         self.previous = Some(event);

@@ -1,7 +1,5 @@
 //! Whether a client was placed, and a connection closed or kept, as the file says.
 
-use std::sync::Arc;
-
 use super::client::{Client, Clients, Connection, Placed};
 use super::file::File;
 use super::process::Process;

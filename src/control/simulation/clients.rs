@@ -1,7 +1,5 @@
 //! The model of the data path: clients that wait, dial and stay connected.
 
-use std::sync::Arc;
-
 use super::client::{Client, Clients, Connection};
 use super::client_rules;
 use super::file::{File, REBALANCE, listener_address};
@@ -9,11 +7,10 @@ use super::process::{Process, Surroundings};
 use super::rule::{Checked, ensure};
 use super::schedule::Visitor;
 use super::world::Condition;
-use crate::config::Endpoint;
 use crate::control::Event;
 use crate::pool::{
-    AddressState, Admission, ClientFailure, Detour, EarlyEnd, EarlyFailure, Lease, Moment, Pick,
-    Pool, PoolId, Review, Route, Snapshot,
+    Admission, ClientFailure, Detour, EarlyEnd, EarlyFailure, Moment, Pick, PoolId, Review, Route,
+    Snapshot,
 };
 
 const CONNECT_TIMEOUT: u64 = 2000;

@@ -119,10 +119,17 @@ impl<'a> Transition<'a> {
                 "{} has no slow start",
                 member.name
             );
-            if !after.policy.failback && was.is_some_and(|was| before.is_chosen(was)) {
+            // Its former name may have gone to another address, and the choice with it.
+            let is_heir =
+                |was: &Member| was.name == member.name || member_named(after, &was.name).is_none();
+            if !after.policy.failback
+                && was.is_some_and(|was| before.is_chosen(was) && is_heir(was))
+            {
+                let endpoint = |pool: &Pool| pool.chosen().map(|server| server.endpoint.clone());
                 ensure!(
                     OnePrimary,
-                    after.is_chosen(member),
+                    after.is_chosen(member)
+                        || (after.is_exclusive() && endpoint(after) == endpoint(before)),
                     "{} is given up while it serves",
                     member.name
                 );

@@ -42,7 +42,11 @@ impl Relay {
 
 impl DetachedRelay {
     pub fn resume(self) -> Relay {
-        let end = |socket, failure| End::new(Watched::new(socket), failure);
+        let end = |socket, failure| {
+            let mut end = End::new(Watched::new(socket), false);
+            end.failure = failure;
+            end
+        };
         let [client, upstream] = self.0;
         Relay {
             flows: [

@@ -14,7 +14,6 @@ use super::buffers::Buffers;
 use super::end::{End, Interest, SocketFailure};
 use super::flow::{Flow, FlowState, Moved, Stop, Transfer};
 use crate::net::poller::{Events, Poller, Token};
-use crate::net::watched::Watched;
 use crate::net::{raw, stream};
 use crate::pool::Close;
 use crate::proxy::first_byte::FirstByteWait;
@@ -52,9 +51,9 @@ pub struct Work {
 }
 
 impl Relay {
-    pub fn new(client: Watched, upstream: Watched, for_upstream: Vec<u8>) -> Self {
+    pub fn new(client: End, upstream: End, for_upstream: Vec<u8>) -> Self {
         Self {
-            ends: [client, upstream].map(|socket| End::new(socket, None)),
+            ends: [client, upstream],
             flows: [
                 Flow::to_upstream(FlowState::Open, for_upstream),
                 Flow::default(),
@@ -67,18 +66,17 @@ impl Relay {
         for side in [CLIENT, UPSTREAM] {
             let (from, to) = (&self.flows[side], &self.flows[1 - side]);
             let interest = Interest::new(from.is_reading(), to.held.is_some());
-            self.ends[side].watch(poller, token(side), interest)?;
+            let is_over = from.state != FlowState::Open;
+            self.ends[side].watch(poller, token(side), interest, is_over)?;
         }
         Ok(())
     }
 
     /// Acts on what has happened to the socket of `side`. Call [`Self::watch`] afterwards.
-    /// `is_last` says that a short read of it would leave nothing but its end.
     pub fn advance(
         &mut self,
         side: usize,
         events: Events,
-        is_last: bool,
         buffers: &mut Buffers,
         wait: &mut FirstByteWait,
     ) -> (Step, Work) {
@@ -92,7 +90,11 @@ impl Relay {
                 work.changed |= self.take_failure(side);
             }
         } else if events.intersects(Events::IN | Events::PRI | failed) {
+            let takes_all = self.ends[side].short_read_takes_all(events);
+            let has_ended = events.intersects(Events::RDHUP | Events::HUP);
+            let is_last = takes_all && has_ended && side == UPSTREAM;
             self.advance_flow(side, is_last, buffers, wait, &mut work);
+            self.ends[side].lags |= !takes_all || has_ended || self.flows[side].is_bulk();
         }
         work.progressed |= work.changed;
         match work.early_end {
@@ -130,11 +132,9 @@ impl Relay {
         match stop {
             Stop::SinkFailed(error) => self.fail(other, error),
             Stop::SourceFailed(error) if source.failure.is_none() => self.fail(side, error),
-            Stop::SourceFailed(_) => self.flows[side].state = FlowState::Cut,
             // Every failure of a socket is followed by this, once what it sent has been read.
-            Stop::SourceEnded if side == UPSTREAM && moved.read == 0 && is_waiting => {
-                return work.early_end = true;
-            }
+            _ if side == UPSTREAM && moved.read == 0 && is_waiting => return work.early_end = true,
+            Stop::SourceFailed(_) => self.flows[side].state = FlowState::Cut,
             Stop::SourceEnded if source.failure == Some(SocketFailure::Abrupt) => {
                 self.flows[side].state = FlowState::Cut;
                 // Sends the bytes that were waiting to share a packet with the end.

@@ -20,6 +20,10 @@ pub enum SocketFailure {
 pub struct End {
     pub socket: Socket,
     pub failure: Option<SocketFailure>,
+    /// Known to be a TCP socket.
+    is_tcp: bool,
+    /// A read may have left something behind, which no further arrival need announce.
+    pub lags: bool,
     watch: Watch,
 }
 
@@ -28,6 +32,8 @@ enum Watch {
     None,
     /// Left over from set-up.
     ForTask,
+    /// For bytes as they arrive. That is cheapest, and enough while each read takes them all.
+    Arrivals,
     For(Interest),
 }
 
@@ -52,7 +58,7 @@ impl Interest {
     /// Bytes and room are reported for as long as they are there, so no call is needed to find out
     /// that they are not. A hang-up cannot be left out, and so must be reported only once.
     fn events(self) -> Events {
-        let bytes = Events::IN | Events::RDHUP | Events::PRI;
+        let bytes = Events::IN | Events::RDHUP;
         match self {
             Self::Failure => Events::ET,
             Self::Bytes => bytes,
@@ -63,11 +69,13 @@ impl Interest {
 }
 
 impl End {
-    pub fn new(socket: Watched, failure: Option<SocketFailure>) -> Self {
+    pub fn new(socket: Watched, is_tcp: bool) -> Self {
         let (socket, is_watched) = socket.into_parts();
         Self {
             socket,
-            failure,
+            failure: None,
+            is_tcp,
+            lags: false,
             watch: match is_watched {
                 true => Watch::ForTask,
                 false => Watch::None,
@@ -75,11 +83,38 @@ impl End {
         }
     }
 
-    pub fn watch(&mut self, poller: &Poller, token: Token, interest: Interest) -> io::Result<()> {
-        match std::mem::replace(&mut self.watch, Watch::For(interest)) {
-            Watch::For(same) if same == interest => Ok(()),
-            Watch::None => poller.add(&self.socket, token, interest.events()),
-            _ => poller.modify(&self.socket, token, interest.events()),
+    /// Whether a short read, after these events, takes all that has arrived. A read stops short at
+    /// urgent data, and on a Unix socket at passed descriptors. A reset also looks like an end.
+    pub fn short_read_takes_all(&self, events: Events) -> bool {
+        self.is_tcp
+            && self.watch == Watch::Arrivals
+            && !events.intersects(Events::PRI | Events::ERR)
+    }
+
+    /// `is_over` says that it will never be read again.
+    pub fn watch(
+        &mut self,
+        poller: &Poller,
+        token: Token,
+        interest: Interest,
+        is_over: bool,
+    ) -> io::Result<()> {
+        let (wanted, events) = match (self.watch, interest) {
+            // An end arrives only once, so it need not be silenced.
+            (Watch::Arrivals, Interest::Failure) if is_over => return Ok(()),
+            (Watch::None | Watch::ForTask | Watch::Arrivals, Interest::Bytes) if !self.lags => {
+                // Urgent data can be announced long before it can be read, so never as a level.
+                (
+                    Watch::Arrivals,
+                    interest.events() | Events::PRI | Events::ET,
+                )
+            }
+            _ => (Watch::For(interest), interest.events()),
+        };
+        match std::mem::replace(&mut self.watch, wanted) {
+            same if same == wanted => Ok(()),
+            Watch::None => poller.add(&self.socket, token, events),
+            _ => poller.modify(&self.socket, token, events),
         }
     }
 

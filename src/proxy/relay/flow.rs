@@ -83,6 +83,11 @@ impl Flow {
         self.state == FlowState::Open && self.held.is_none()
     }
 
+    /// Whether a recent read was large. Any that filled the buffer was.
+    pub fn is_bulk(&self) -> bool {
+        self.bulk_credit > 0
+    }
+
     /// Writes what is held, and then passes on one read. The next waits for the next turn, so
     /// that every connection gets its share of the worker.
     pub fn advance(&mut self, transfer: &mut Transfer) -> Result<(), Stop> {
@@ -92,7 +97,7 @@ impl Flow {
                 return Ok(());
             }
         }
-        if self.bulk_credit > 0 && transfer.keeper.is_none() && self.splice(transfer)? {
+        if self.is_bulk() && transfer.keeper.is_none() && self.splice(transfer)? {
             return Ok(());
         }
         self.copy(transfer)

@@ -9,5 +9,5 @@ mod flow;
 pub use buffers::Buffers;
 pub use detached::{DetachedRelay, DetachedSide};
 pub use duplex::{Relay, Step, UPSTREAM};
-pub use end::SocketFailure;
+pub use end::{End, SocketFailure};
 pub use flow::FlowState;

@@ -178,3 +178,44 @@ fn bytes_behind_urgent_data_are_not_held_back() {
         assert_eq!(to.line().replace('!', ""), "beforeafter");
     }
 }
+
+#[test]
+fn bytes_behind_a_passed_descriptor_are_not_held_back() {
+    use std::os::fd::AsFd;
+    use std::os::unix::net::UnixStream;
+
+    use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+
+    let (folder, a) = (tempfile::tempdir().unwrap(), Backend::named("a"));
+    let path = folder.path().join("lb.sock");
+    let address = format!("unix:{}", path.display());
+    let lb = Balancer::start(&one_pool(UNCHECKED, &[&a]).replacen("127.0.0.1:0", &address, 1));
+    let client = UnixStream::connect(path).unwrap();
+    // Only for the helpers, which work on any stream socket.
+    let client = std::net::TcpStream::from(std::os::fd::OwnedFd::from(client));
+    client.set_read_timeout(Some(PATIENCE)).unwrap();
+    assert_eq!(client.line(), "a");
+
+    // A read stops short at the descriptor, with more waiting behind it.
+    lb.signal(Signal::STOP);
+    let mut space = [std::mem::MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let (mut rights, passed) = (SendAncillaryBuffer::new(&mut space), [client.as_fd()]);
+    rights.push(SendAncillaryMessage::ScmRights(&passed));
+    let before = [std::io::IoSlice::new(b"before")];
+    sendmsg(&client, &before, &mut rights, SendFlags::empty()).unwrap();
+    client.send("after\n");
+    lb.signal(Signal::CONT);
+    assert_eq!(client.line(), "beforeafter");
+}
+
+#[test]
+fn more_than_one_read_arrives_though_nothing_follows_it() {
+    let relay = Relay::new("");
+    for (from, to) in relay.both_ways() {
+        let bytes = vec![7; 80_000];
+        relay.lb.signal(Signal::STOP);
+        from.send(&bytes);
+        relay.lb.signal(Signal::CONT);
+        to.expect_bytes(bytes);
+    }
+}

@@ -12,7 +12,7 @@ const SHIPPED: &str = include_str!("../../../lb.toml");
 
 fn get(source: IpAddr, address: SocketAddr, path: &str) -> String {
     let mut stream = connect_from(source, address);
-    write!(stream, "GET {path} HTTP/1.1\r\nHost: demo\r\n\r\n").unwrap();
+    write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
     let mut response = String::new();
     stream.read_to_string(&mut response).unwrap();
     response.split_once("\r\n\r\n").unwrap().1.trim_end().into()

@@ -5,6 +5,9 @@ use std::net::TcpStream;
 use std::sync::{Arc, Mutex};
 
 use crate::balancer::{hold, pool_of, wait_health};
+use crate::changes::write_unnoticed;
+use crate::network::name_server::NameServer;
+use crate::operate::state::{crash, drained, restart};
 use crate::support::*;
 use crate::upgrade::upgrade;
 
@@ -225,4 +228,112 @@ fn without_failback_the_one_in_use_stays_until_it_is_drained() {
     lb.run(["drain", "b"]).success();
     lb.run(["enable", "b"]).success();
     assert_eq!(in_use(), "a");
+}
+
+const RARELY: &str = "health = { check = 'redis', role = 'primary', interval = '1h' }";
+
+#[test]
+fn news_of_one_server_has_the_others_checked_at_once() {
+    for checked in ["a", "b"] {
+        let servers = pair(Says::Primary, Says::Replica);
+        let lb = Balancer::start(&config(RARELY, &servers));
+        servers[0].say(Says::Replica);
+        servers[1].say(Says::Primary);
+        lb.run(["enable", checked, "--wait"]).success();
+        lb.wait_log_with("upstream in use", &[("upstream", "b")]);
+        sessions(&lb, "b");
+        assert!(lb.logged("several primaries").is_empty());
+    }
+}
+
+#[test]
+fn a_dial_to_the_former_primary_does_not_hold_up_the_takeover() {
+    let servers = pair(Says::Primary, Says::Replica);
+    let health =
+        "health = { check = 'redis', role = 'primary', interval = '200ms', timeout = '500ms' }";
+    let lb = Balancer::start(&config(
+        &format!("{health}\nconnect_timeout = '1h'"),
+        &servers,
+    ));
+    servers[0].backend.silence();
+    let dialling = connect(lb.address());
+    dialling.send("?");
+    servers[1].say(Says::Primary);
+    assert_eq!(dialling.line(), "b");
+}
+
+#[test]
+fn pools_of_the_same_servers_keep_their_own_connections_and_drains_when_renamed() {
+    let servers = pair(Says::Primary, Says::Replica);
+    let file = |write: &str, read: &str| {
+        let pool = |health, name| config(health, &servers).replace("web", name);
+        format!(
+            "state_dir = 'state'\n{}{}",
+            pool(PRIMARY, write),
+            pool(REPLICA, read)
+        )
+    };
+    let lb = Balancer::start(&file("rw", "ro"));
+    let open = session(&lb, 0, "a");
+    lb.run(["drain", "a", "--pool", "ro"]).success();
+    lb.reload(&file("one", "two"));
+    assert_eq!(drained(&lb), ["two/a"]);
+    let _writer = write_unnoticed(&lb, &file("write", "read"));
+    upgrade(&lb);
+    assert_eq!(drained(&lb), ["read/a"]);
+    open.ping();
+    crash(&lb);
+    lb.save(&file("first", "second"));
+    assert_eq!(drained(&restart(&lb)), ["second/a"]);
+}
+
+#[test]
+fn of_two_primaries_the_server_in_use_stays_when_their_names_are_swapped() {
+    let servers = pair(Says::Primary, Says::Primary);
+    let file = |[a, b]: [&str; 2]| {
+        let upstream = |name, server: &Server| {
+            format!("{{ name = '{name}', address = '{}' }}", server.backend)
+        };
+        let upstreams = format!(
+            "[{}, {}]",
+            upstream(a, &servers[0]),
+            upstream(b, &servers[1])
+        );
+        format!(
+            "state_dir = 'state'\n{}",
+            one_pool(PRIMARY, &[]).replace("[]", &upstreams)
+        )
+    };
+    let lb = Balancer::start(&file(["x", "y"]));
+    let open = sessions(&lb, "a");
+    lb.reload(&file(["y", "x"]));
+    sessions(&lb, "a");
+    open.iter().for_each(Peer::ping);
+    lb.run(["enable", "x"]).success();
+    crash(&lb);
+    lb.save(&file(["x", "y"]));
+    sessions(&restart(&lb), "a");
+}
+
+#[test]
+fn the_saved_primary_outlasts_a_start_without_dns() {
+    let (dns, servers) = (NameServer::start(), pair(Says::Replica, Says::Primary));
+    dns.set("db.test", &["127.0.0.1"]);
+    let file =
+        config(PRIMARY, &servers).replace("{ address = \"127.0.0.1:", "{ address = \"db.test:");
+    let lb = Balancer::start(&format!(
+        "state_dir = 'state'\ndns.servers = ['{}']\n{file}",
+        dns.address()
+    ));
+    session(&lb, 0, "b");
+    lb.run(["enable", "b"]).success();
+    crash(&lb);
+    servers[0].say(Says::Primary);
+    dns.fail_names(&["db.test"]);
+    let without = restart(&lb);
+    without.wait_log("pool down");
+    without.run(["enable", "b"]).success();
+    crash(&without);
+    dns.fail_names(&[]);
+    sessions(&restart(&lb), "b");
 }

@@ -82,6 +82,23 @@ fn hold_keeps_a_member_through_an_upgrade_and_then_lets_it_go() {
 }
 
 #[test]
+fn an_outage_does_not_use_up_the_hold() {
+    let (dns, ips) = (NameServer::start(), addresses(2));
+    dns.set("app.test", &ips[..1]);
+    let lb = discovering(&dns, "dns.hold = '3s'");
+    expect_members(&lb, at_port(&ips[..1]));
+    dns.set("app.test", &ips[1..]);
+    expect_members(&lb, at_port(&ips));
+    let missing_since = Instant::now();
+    dns.fail(&[(A, Fault::ServerFailure)]);
+    eventually("3 s have passed", || missing_since.elapsed() > ms(3000));
+    dns.fail(&[]);
+    lb.wait_log("lookup recovered");
+    assert_eq!(members(&lb), at_port(&ips));
+    expect_members(&lb, at_port(&ips[1..]));
+}
+
+#[test]
 fn a_stranger_on_the_address_of_a_name_that_is_gone_gets_no_client() {
     for form in ["address", "discover", "srv"] {
         let (dns, server) = (NameServer::start(), Backend::named("a"));
@@ -108,6 +125,10 @@ fn a_stranger_on_the_address_of_a_name_that_is_gone_gets_no_client() {
         eventually("a check reaches the stranger", || {
             verdict(&lb, &name).contains("gone from DNS")
         });
+        assert!(try_who(client(0), lb.address()).is_err(), "{form}");
+        // Nor does a change that gives the address a first check again.
+        let config = std::fs::read_to_string(lb.config_path()).unwrap();
+        lb.reload(&config.replace(" }]", &format!(", health_port = {port} }}]")));
         assert!(try_who(client(0), lb.address()).is_err(), "{form}");
 
         dns.fail(&[]);

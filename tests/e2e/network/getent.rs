@@ -28,7 +28,9 @@ fn both_find(name: &str, files: &[(&str, &str)], prefix: &[&str], expected: &[&s
     let words = [&private_etc()[1..], prefix, &["getent", "ahosts", name]].concat();
     let getent = tool(private_etc()[0], words).cwd(launch.dir()).run();
     let lines = getent.success();
-    let found = BTreeSet::from_iter(lines.lines().filter_map(|line| line.split(' ').next()));
+    // On a machine with IPv6 addresses only, it shows IPv4 ones mapped.
+    let addresses = lines.lines().map(|line| line.trim_start_matches("::ffff:"));
+    let found = BTreeSet::from_iter(addresses.filter_map(|line| line.split(' ').next()));
     assert_eq!(found, expected.iter().copied().collect(), "by getent");
     expect_members(&launch.start(), expected.iter().map(|ip| format!("{ip}:9")));
 }

@@ -191,3 +191,32 @@ fn passed_sockets_serve_a_range_through_a_reload_and_an_upgrade() {
     }
     assert_eq!(lb.logged("passed socket unused").len(), 1);
 }
+
+#[test]
+fn a_waiting_client_never_gets_the_pool_of_another_port_when_its_range_is_split() {
+    for upgrades in [false, true] {
+        let (ports, [one, two]) = (PortRange::find(2), ["one", "two"].map(Backend::named));
+        let at = |index| format!("'{}'", ports.at(index));
+        let pools = format!(
+            "{}{}balance = 'sni'\n",
+            pool("one", &one),
+            pool("two", &two)
+        );
+        let lb =
+            Balancer::start(&(listener(&format!("'{}'", ports.span(0, 1)), "two", "") + &pools));
+        let waiting = connect(ports.at(1));
+        eventually("it is accepted", || {
+            lb.status()["listeners"][0]["connections_total"] == 1
+        });
+        let split = listener(&at(0), "one", "") + &listener(&at(1), "two", "") + &pools;
+        let _writer = upgrades.then(|| crate::changes::write_unnoticed(&lb, &split));
+        if upgrades {
+            lb.signal(Signal::USR2);
+            lb.wait_log("took over");
+        } else {
+            lb.reload(&split);
+        }
+        waiting.send(Hello::named("a.test").bytes());
+        assert_eq!(waiting.line(), "two");
+    }
+}

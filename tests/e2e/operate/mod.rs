@@ -19,7 +19,7 @@ mod messages;
 mod metrics;
 mod page;
 mod probes;
-mod state;
+pub mod state;
 mod state_files;
 mod status;
 mod systemd;

@@ -91,6 +91,12 @@ fn freeze(mut stream: TcpStream) {
     std::thread::sleep(ms(2000));
 }
 
+/// As a forwarder does, which leaves nothing unread to cause a reset.
+fn read_and_hang_up(mut stream: TcpStream) {
+    stream.set_read_timeout(Some(ms(30))).unwrap();
+    let _ = stream.read(&mut [0; 4096]);
+}
+
 fn ask(lb: &Balancer, n: usize, bytes: &[u8]) -> Option<String> {
     let mut stream = connect_from(client(n), lb.address());
     stream.write_all(bytes).ok()?;
@@ -99,12 +105,13 @@ fn ask(lb: &Balancer, n: usize, bytes: &[u8]) -> Option<String> {
 
 #[test]
 fn an_upstream_that_fails_its_clients_is_ejected_once_and_returns_when_it_serves() {
-    let cases: [Case; 4] = [
+    let cases: [Case; 5] = [
         (drop, &hello(), ""),
         (ENDINGS[1], &hello(), ""),
         (freeze, &hello(), "reply_timeout = '300ms'"),
         // These clients are lost, but not for long.
         (drop, REQUEST, ""),
+        (read_and_hang_up, REQUEST, ""),
     ];
     let scenario = |(fail, bytes, setting): Case| {
         let ((a, broken), (b, _)) = (breakable("a", fail), breakable("b", drop));

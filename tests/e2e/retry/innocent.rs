@@ -112,3 +112,41 @@ fn a_client_that_leaves_is_not_retried() {
     pair.expect_counts(0, 0);
     assert_eq!(pair.second.accepted(), 0);
 }
+
+#[test]
+fn a_server_that_half_closes_gets_its_bytes_while_the_next_is_full() {
+    let pair = Pair::new("", "queue_timeout = '1h'", Change::None);
+    pair.lb.run(["drain", "first"]).success();
+    let _occupant = (connect(pair.lb.address()), pair.second.accept());
+    pair.lb.run(["enable", "first"]).success();
+    let full = "backup = true, max_connections = 1";
+    pair.lb.reload(&pair.config.replace("backup = true", full));
+    for resets in [false, true] {
+        let (client, server) = pair.open(b"");
+        server.finish();
+        assert!(client.is_quiet_for(ms(30)));
+        client.send("line");
+        if resets {
+            client.reset();
+        }
+        server.expect_bytes("line");
+    }
+}
+
+#[test]
+fn a_backup_that_greets_does_not_get_a_server_ejected_for_tiring_of_silent_clients() {
+    let pair = Pair::new("", "health.interval = '50ms'", Change::None);
+    for n in 0..3 {
+        let silent = connect_from(client(n), pair.lb.address());
+        // Probes of the suspect come here too. Each stays open for a while, and is then closed.
+        let is_client = |server: &TcpStream| server.is_quiet_for(ms(700));
+        drop(std::iter::repeat_with(|| pair.first.accept()).find(is_client));
+        pair.second_serves(&silent, b"");
+    }
+    pair.expect_counts(3, 0);
+    let before = pair.lb.checks_passed("first");
+    eventually("it has been checked since", || {
+        pair.lb.checks_passed("first") > before + 2
+    });
+    assert!(pair.lb.logged("upstream down").is_empty());
+}

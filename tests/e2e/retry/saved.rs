@@ -220,3 +220,65 @@ fn a_waiting_client_follows_its_listener_to_another_pool() {
     server.expect_bytes(&hello);
     converse(&client, &server);
 }
+
+#[test]
+fn what_follows_a_hello_after_the_hang_up_goes_only_to_the_next() {
+    const CHANGE_CIPHER_SPEC: [u8; 6] = [20, 3, 3, 0, 1, 1];
+    let (pair, hello) = (Pair::new("", "", Change::None), hello());
+    let (client, server) = pair.open(&hello);
+    drop(server);
+    let server = pair.second.accept();
+    server.expect_bytes(&hello);
+    client.send(CHANGE_CIPHER_SPEC);
+    server.expect_bytes(CHANGE_CIPHER_SPEC);
+    converse(&client, &server);
+    pair.expect_counts(1, 0);
+}
+
+#[test]
+fn an_upstream_that_is_tried_and_left_with_part_of_a_request_is_reset() {
+    let pair = Pair::new("", "retry = 'always'", Change::None);
+    let (client, server) = pair.open(REQUEST);
+    server.finish();
+    let tried = pair.second.accept();
+    tried.expect_bytes(REQUEST);
+    client.reset();
+    tried.expect_reset();
+}
+
+#[test]
+fn retry_for_outlasts_a_server_that_hung_before_its_greeting() {
+    for (end, setting) in ENDINGS.into_iter().zip(["greeting_timeout = '1h'", ""]) {
+        let only = Backend::manual();
+        let settings = format!("{UNCHECKED}\nretry_for = '1h'\n{setting}");
+        let lb = Balancer::start(&one_pool(&settings, &[&only]));
+        let (client, server) = (connect(lb.address()), only.accept());
+        assert!(client.is_quiet_for(ms(300)));
+        end(server);
+        converse(&client, &only.accept());
+    }
+}
+
+#[test]
+fn a_hello_goes_on_when_a_write_finds_its_unix_upstream_gone() {
+    let (folder, next, hello) = (tempfile::tempdir().unwrap(), Backend::manual(), hello());
+    let path = folder.path().join("first.sock");
+    let first = std::os::unix::net::UnixListener::bind(&path).unwrap();
+    let upstreams = format!(
+        "['unix:{}', {}]",
+        path.display(),
+        next.upstream("backup = true")
+    );
+    let lb = Balancer::start(&one_pool(UNCHECKED, &[]).replace("[]", &upstreams));
+    let client = connect(lb.address());
+    client.send(&hello[..20]);
+    let mut server = first.accept().unwrap().0;
+    server.read_exact(&mut [0]).unwrap();
+    lb.signal(Signal::STOP);
+    client.send(&hello[20..]);
+    drop(server);
+    lb.signal(Signal::CONT);
+    let server = next.accept();
+    server.expect_bytes(&hello);
+    converse(&client, &server);
+}
