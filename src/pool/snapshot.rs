@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::frontend::{Frontend, ListenerId};
+use super::member::Member;
 use super::moment::Version;
 use super::placement::Pool;
 use super::routes::RouteKey;
@@ -51,7 +52,9 @@ impl Snapshot {
     pub fn route(&self, frontend: &Frontend, key: RouteKey) -> Option<Route<'_>> {
         let wanted = self.pool(frontend.routing.pool(key)?)?;
         let is_current = wanted.loads.contains(&frontend.routing.load);
-        if is_current && !wanted.warming {
+        // A pool whose old members could not serve has changed over before its first checks.
+        let is_cold = || !wanted.has_primary() && wanted.members.iter().any(Member::is_awaited);
+        if is_current && !wanted.warming && (frontend.earlier.is_empty() || !is_cold()) {
             return Some(Route::Now(wanted));
         }
         let earlier = frontend.earlier.iter().map_while(|routing| {
