@@ -40,7 +40,15 @@ pub fn check_pick(
     let lease = match pick {
         Pick::Placed(lease) => lease,
         Pick::Undecided => {
-            let changing = matches!(pool.in_use, Some(InUse::Next(_)));
+            // After a restart, it is the very address that was in use whose check is awaited.
+            let mut addresses = pool.members.iter().flat_map(|member| &member.addresses);
+            let changing = match pool.in_use {
+                Some(InUse::Next(_)) => true,
+                Some(InUse::Undecided) => {
+                    addresses.any(|address| address.health == Health::Pending)
+                }
+                _ => false,
+            };
             ensure!(
                 Counts,
                 undecided || changing,

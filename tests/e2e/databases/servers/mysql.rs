@@ -30,8 +30,9 @@ impl Mysql {
                 Flavour::MariaDb => "--innodb-log-file-size=4M",
                 Flavour::Mysql => "--innodb-redo-log-capacity=8M --mysqlx=OFF",
             };
+            // A server that starts deletes the temporary tables of others in the same folder.
             let words = format!(
-                "--no-defaults --datadir=DIR/data --user=root --innodb-buffer-pool-size=16M {small} {options}"
+                "--no-defaults --datadir=DIR/data --tmpdir=DIR --user=root --innodb-buffer-pool-size=16M {small} {options}"
             );
             let words = words.replace("DIR", folder.path().to_str().unwrap());
             tool(program, words.split_whitespace()).limit(SLOW_START)
