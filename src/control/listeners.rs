@@ -63,7 +63,7 @@ impl Listeners {
         for frontend in &mut self.frontends {
             let routing = &frontend.routing;
             let is_warm = built(routing.default_pool)
-                .is_some_and(|pool| pool.loads.contains(&routing.load) && !pool.warming);
+                .is_some_and(|pool| pool.loads.contains(&routing.load) && pool.is_warm());
             let earlier = match !pools.is_warming() || (is_warm && routing.route_count == 0) {
                 true => &[],
                 false => &frontend.earlier[..],

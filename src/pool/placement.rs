@@ -193,6 +193,12 @@ impl Pool {
         })
     }
 
+    /// Whether it can take over from another. One that is not new is cold too if its old members
+    /// could not serve, since it then changes over before its first checks.
+    pub fn is_warm(&self) -> bool {
+        !self.warming && (self.has_primary() || !self.members.iter().any(Member::is_awaited))
+    }
+
     pub fn key(&self, client: IpAddr, server_name: Option<&Key>) -> Key {
         let ClientPrefix { v4, v6 } = self.policy.client_prefix;
         match server_name {

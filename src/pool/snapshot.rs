@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use super::frontend::{Frontend, ListenerId};
-use super::member::Member;
 use super::moment::Version;
 use super::placement::Pool;
 use super::routes::RouteKey;
@@ -52,9 +51,7 @@ impl Snapshot {
     pub fn route(&self, frontend: &Frontend, key: RouteKey) -> Option<Route<'_>> {
         let wanted = self.pool(frontend.routing.pool(key)?)?;
         let is_current = wanted.loads.contains(&frontend.routing.load);
-        // A pool whose old members could not serve has changed over before its first checks.
-        let is_cold = || !wanted.has_primary() && wanted.members.iter().any(Member::is_awaited);
-        if is_current && !wanted.warming && (frontend.earlier.is_empty() || !is_cold()) {
+        if is_current && (frontend.earlier.is_empty() || wanted.is_warm()) {
             return Some(Route::Now(wanted));
         }
         let earlier = frontend.earlier.iter().map_while(|routing| {
