@@ -240,8 +240,16 @@ fn an_idle_connection_holds_no_buffer() {
 }
 
 #[test]
-#[ignore = "needs root and setpriv"]
+#[ignore = "needs root, iproute2 and setpriv"]
 fn bulk_arrives_whole_past_the_pipe_allowance_of_an_unprivileged_user() {
+    // With the default buffers, these stalled transfers use up the machine's memory for TCP.
+    let namespace = Namespace::new();
+    namespace.sysctl("net.ipv4.tcp_rmem", "4096 131072 1048576");
+    namespace.sysctl("net.ipv4.tcp_wmem", "4096 16384 1048576");
+    namespace.enter(stall_past_the_pipe_allowance);
+}
+
+fn stall_past_the_pipe_allowance() {
     use std::os::unix::fs::PermissionsExt;
 
     let backend = Backend::manual();
