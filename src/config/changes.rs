@@ -3,7 +3,7 @@
 //! The line for a key follows from its declaration. This module pairs up the listeners, routes,
 //! pools and upstreams of the two configs.
 
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet};
 
 use super::key::Key;
 use super::listener::Listener;
@@ -139,7 +139,7 @@ fn in_both<'a, T>(
 
 /// Listeners by address. Several may have port 0, and those are told apart by their order.
 fn listeners(config: &Config) -> Vec<(String, &Listener)> {
-    let mut counts = HashMap::new();
+    let mut counts = HashMap::default();
     let named = config.listeners.iter().map(|listener| {
         let address = listener.address.to_string();
         match counts
@@ -159,13 +159,13 @@ fn follow_addresses(old: &mut [(String, &Listener)], new: &[(String, &Listener)]
     let names =
         |all: &[(String, &Listener)]| HashSet::<_>::from_iter(all.iter().map(|l| l.0.clone()));
     let (old_names, new_names) = (names(old), names(new));
-    let mut leaving = HashMap::new();
+    let mut leaving = HashMap::default();
     for (index, (name, listener)) in old.iter().enumerate() {
         if !new_names.contains(name) {
             leaving.extend(listener.address.each().map(|address| (address, index)));
         }
     }
-    let mut taken = HashSet::new();
+    let mut taken = HashSet::default();
     for (name, listener) in new.iter().filter(|(name, _)| !old_names.contains(name)) {
         let mut former = listener.address.each().filter_map(|a| leaving.get(&a));
         if let Some(&index) = former.find(|&&index| taken.insert(index)) {
@@ -188,7 +188,7 @@ fn list_items<'a>(config: &'a Config, listener: &Listener) -> Vec<(String, &'a s
         .network_lists()
         .into_iter()
         .flat_map(|(key, networks)| {
-            let mut seen = HashSet::new();
+            let mut seen = HashSet::default();
             let distinct = networks.iter().filter(move |network| seen.insert(*network));
             distinct.map(move |network| (format!("{key} {network}"), ""))
         });

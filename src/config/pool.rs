@@ -1,6 +1,6 @@
 //! `[pool.NAME]`: how its policy, health check and upstreams fit together.
 
-use std::collections::HashSet;
+use foldhash::{HashSet, HashSetExt};
 
 use super::diagnostic::{Result, quoted};
 use super::endpoint::Target;

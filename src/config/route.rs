@@ -1,8 +1,8 @@
 //! A listener's `routes`.
 
-use std::collections::HashSet;
 use std::fmt;
 
+use foldhash::HashSet;
 use ipnet::IpNet;
 
 use super::address;
@@ -116,7 +116,7 @@ impl Setting for Vec<Route> {
 }
 
 fn read_all(list: &Value) -> Result<Vec<Route>> {
-    let mut seen = HashSet::new();
+    let mut seen = HashSet::default();
     let routes = list.list(|value| {
         let table = Table::of(value)?;
         let routes = combinations(&table)?;

@@ -154,7 +154,7 @@ impl Walk<'_> {
                 continue;
             };
             let inner = table.iter().filter(is_table_itself).map(|(n, _)| n.clone());
-            let inner: Vec<_> = inner.collect();
+            let inner: Vec<_> = inner.take(MAX_MISTAKES).collect();
             let inner = Vec::from_iter(inner.iter().filter_map(|n| table.remove_entry(n)));
             if table.is_empty() && !inner.is_empty() {
                 named.remove(&name);

@@ -1,8 +1,10 @@
 //! Every address's health, and when to probe it next.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
+
+use foldhash::HashMap;
 
 use super::address::{Address, Check, Step};
 use super::event::{Effect, Notice};
@@ -40,10 +42,10 @@ pub struct Checks {
 impl Checks {
     pub fn new(slots: usize) -> Self {
         Self {
-            addresses: HashMap::new(),
+            addresses: HashMap::default(),
             due: BTreeSet::new(),
             queue: ProbeQueue::new(slots),
-            running: HashMap::new(),
+            running: HashMap::default(),
             deadlines: BTreeSet::new(),
             issued: 0,
             changed: BTreeSet::new(),

@@ -1,8 +1,9 @@
 //! One pool: the version that serves, and the one that is being warmed to replace it.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
+
+use foldhash::HashSet;
 
 use super::address::Check;
 use super::checks::Checks;

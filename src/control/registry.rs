@@ -3,9 +3,10 @@
 //! One that leaves the file keeps its counts for as long as a connection holds them, so that they
 //! are still true if it comes back.
 
-use std::collections::{HashMap, HashSet};
 use std::hash::Hash;
 use std::sync::{Arc, Weak};
+
+use foldhash::{HashMap, HashSet};
 
 use crate::config::{Endpoint, split_ports};
 use crate::pool::{
@@ -43,10 +44,10 @@ impl<K: Hash + Eq, T> Index<K, T> {
 impl Registry {
     pub fn new(process: Arc<Gate>, workers: usize) -> Self {
         Self {
-            listeners: Index(HashMap::new()),
-            pools: Index(HashMap::new()),
-            upstreams: Index(HashMap::new()),
-            endpoints: Index(HashMap::new()),
+            listeners: Index(HashMap::default()),
+            pools: Index(HashMap::default()),
+            upstreams: Index(HashMap::default()),
+            endpoints: Index(HashMap::default()),
             process,
             workers,
             issued: 0,
@@ -68,7 +69,7 @@ impl Registry {
         };
         let unchanged: Vec<_> = names.iter().map(same).collect();
         let mut taken: HashSet<_> = unchanged.iter().flatten().map(|state| state.id).collect();
-        let mut heirs = HashMap::new();
+        let mut heirs = HashMap::default();
         for name in names {
             for former in split_ports(name).filter_map(|one| self.listeners.get(&one)) {
                 if heirs

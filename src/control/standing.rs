@@ -1,7 +1,7 @@
 //! What is remembered of a pool's upstreams from one snapshot to the next, and the members that
 //! follow from it.
 
-use std::collections::{HashMap, HashSet};
+use foldhash::{HashMap, HashSet};
 
 use super::checks::Checks;
 use super::in_use::Choice;

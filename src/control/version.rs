@@ -1,7 +1,8 @@
 //! One version of a pool: its settings and members at one load of the file and one state of DNS.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
 
 use super::address::Check;
 use super::checks::Checks;
@@ -64,7 +65,7 @@ impl PoolVersion {
         now: Moment,
     ) -> Self {
         let states = identify(&listing.members, pool, earlier, registry);
-        let mut known = HashMap::<_, Vec<AddressId>>::new();
+        let mut known = HashMap::<_, Vec<AddressId>>::default();
         for upstream in earlier.iter().flat_map(|version| &version.upstreams) {
             let addresses = known.entry(upstream.state.id).or_default();
             addresses.extend(&upstream.addresses);
@@ -150,7 +151,7 @@ fn identify(
     registry: &mut Registry,
 ) -> Vec<Arc<UpstreamState>> {
     let mut states = vec![None; members.len()];
-    let mut taken = HashSet::<UpstreamId>::new();
+    let mut taken = HashSet::<UpstreamId>::default();
     let mut assign = |find: &mut dyn FnMut(&Listed) -> Option<Arc<UpstreamState>>| {
         for (member, state) in members.iter().zip(&mut states).filter(|(_, s)| s.is_none()) {
             *state = find(member).filter(|found| taken.insert(found.id));

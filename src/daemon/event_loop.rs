@@ -197,12 +197,21 @@ impl Driver {
         Ok(())
     }
 
+    /// It is shorter while a reload waits, since the next input may be the verdict that it needs.
+    fn rest_after(&self, work: Duration) -> Duration {
+        match self.controller.reloads.is_pending() {
+            true => work / 2,
+            false => work * 8,
+        }
+        .min(LONGEST_REST)
+    }
+
     /// Some effects are answered with an event at once, so this goes on until none is.
     async fn poll(&mut self) -> Result<(), Error> {
         while std::mem::take(&mut self.pace.has_events) {
             let began = Instant::now();
             let effects = self.controller.poll(clock::now());
-            self.pace.rest_until = Instant::now() + (began.elapsed() * 8).min(LONGEST_REST);
+            self.pace.rest_until = Instant::now() + self.rest_after(began.elapsed());
             for effect in effects {
                 self.carry_out(effect).await?;
             }

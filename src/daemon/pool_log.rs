@@ -1,8 +1,8 @@
 //! The log lines that tell how a pool has changed.
 
-use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
 use tracing::{error, info, warn};
 
 use super::floods::{Counts, Details, Floods, Topic, describe_span, some_of};

@@ -1,8 +1,9 @@
 //! The tasks that run probes and look-ups.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use foldhash::HashMap;
 use tokio_util::task::{AbortOnDropHandle, TaskTracker};
 
 use super::inputs::{Input, Inputs};

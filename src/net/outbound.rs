@@ -5,6 +5,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use rustix::io::Errno;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, connect, socket_with};
 use socket2::{Domain, SockAddr, Socket, Type};
 
 use super::{own, stream};
@@ -50,35 +51,30 @@ pub async fn when_free<T>(connect: impl Fn() -> io::Result<T>) -> io::Result<T> 
 /// With `speaks_first`, the handshake's last ACK waits to ride on the first bytes. That saves a
 /// packet, but would hold up a server's banner, so it is only for callers with bytes in hand.
 pub fn begin(endpoint: &Endpoint, origin: Origin, speaks_first: bool) -> io::Result<Socket> {
-    let (socket, address) = match endpoint {
-        Endpoint::Unix(path) => (stream_socket(Domain::UNIX)?, SockAddr::unix(path)?),
-        Endpoint::Tcp(address) | Endpoint::Scoped(address, _) => {
-            let (socket, mut address) = (stream_socket(Domain::for_address(*address))?, *address);
-            if let (Endpoint::Scoped(_, interface), SocketAddr::V6(address)) =
-                (endpoint, &mut address)
-            {
-                address.set_scope_id(interface_index(&socket, interface)?);
-            }
-            bind_origin(&socket, origin, &address)?;
-            if speaks_first {
-                super::raw::defer_handshake_ack(&socket)?;
-            }
-            (socket, SockAddr::from(address))
+    let mut address = match endpoint {
+        Endpoint::Tcp(address) | Endpoint::Scoped(address, _) => *address,
+        Endpoint::Unix(path) => {
+            let socket = stream_socket(Domain::UNIX)?;
+            socket.connect(&SockAddr::unix(path)?)?;
+            return Ok(socket);
         }
     };
-    if let Err(error) = socket.connect(&address) {
-        match Errno::from_io_error(&error) {
-            Some(Errno::INPROGRESS) => {}
-            Some(Errno::ADDRNOTAVAIL) if lacks_address_for(&address) => {
-                return Err(Errno::NETUNREACH.into());
-            }
-            _ => return Err(error),
-        }
+    let socket = stream_socket(Domain::for_address(address))?;
+    if let (Endpoint::Scoped(_, interface), SocketAddr::V6(address)) = (endpoint, &mut address) {
+        address.set_scope_id(interface_index(&socket, interface)?);
     }
-    if address
-        .as_socket()
-        .is_some_and(|to| own::is_self_connect(&socket, to))
-    {
+    bind_origin(&socket, origin, &address)?;
+    if speaks_first {
+        super::raw::defer_handshake_ack(&socket)?;
+    }
+    match connect(&socket, &address) {
+        Ok(()) | Err(Errno::INPROGRESS) => {}
+        Err(Errno::ADDRNOTAVAIL) if lacks_address_for(&address.into()) => {
+            return Err(Errno::NETUNREACH.into());
+        }
+        Err(error) => return Err(error.into()),
+    }
+    if own::is_self_connect(&socket, address) {
         // A plain close would leave it in TIME_WAIT, on the port that the server wants back.
         stream::reset_on_close(&socket);
         return Err(Errno::CONNREFUSED.into());
@@ -103,7 +99,9 @@ fn lacks_address_for(to: &SockAddr) -> bool {
 
 /// A non-blocking stream socket that is closed on exec.
 pub fn stream_socket(domain: Domain) -> io::Result<Socket> {
-    Socket::new(domain, Type::STREAM.nonblocking(), None)
+    let family = AddressFamily::from_raw(libc::c_int::from(domain) as _);
+    let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+    Ok(socket_with(family, SocketType::STREAM, flags, None)?.into())
 }
 
 fn bind_origin(socket: &Socket, origin: Origin, to: &SocketAddr) -> io::Result<()> {

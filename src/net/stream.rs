@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use rustix::io::{Errno, Result};
-use rustix::net::{RecvFlags, SendFlags};
+use rustix::net::{RecvFlags, SendFlags, Shutdown};
 use socket2::{Socket, TcpKeepalive};
 
 pub fn receive(socket: &Socket, into: &mut [u8]) -> Result<usize> {
@@ -24,6 +24,11 @@ pub fn send(socket: &Socket, bytes: &[u8]) -> Result<usize> {
 /// Sends bytes that the end of the stream follows at once, so that one packet carries both.
 pub fn send_last(socket: &Socket, bytes: &[u8]) -> Result<usize> {
     rustix::net::send(socket, bytes, SendFlags::MORE)
+}
+
+/// Ends the stream towards the peer, which may go on sending.
+pub fn finish(socket: &Socket) {
+    let _ = rustix::net::shutdown(socket, Shutdown::Write);
 }
 
 /// The error that the kernel holds for `socket`. It tells each one once.

@@ -1,10 +1,12 @@
 //! A pool at one moment: its members, and the rings that they form.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
+
+use foldhash::{HashMap, HashSet};
 
 use super::health::Health;
 use super::member::{Address, Member, Tier};
@@ -281,7 +283,7 @@ impl Pool {
 
     fn index(&self) -> &Index {
         self.index.get_or_init(|| {
-            let (mut closed_at, mut standby) = (HashMap::new(), HashSet::new());
+            let (mut closed_at, mut standby) = (HashMap::default(), HashSet::default());
             for address in self.members.iter().flat_map(|member| &member.addresses) {
                 if address.health == Health::Standby {
                     standby.insert(address.endpoint().clone());

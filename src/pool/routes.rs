@@ -1,8 +1,9 @@
 //! From a client's address and first bytes to a pool, in time that does not depend on the routes.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use foldhash::HashMap;
 use ipnet::IpNet;
 
 use super::moment::LoadId;
@@ -75,7 +76,7 @@ impl Routing {
             reads_bytes: false,
             protocols: Vec::new(),
             pools_by_address: default_pool.into_iter().collect(),
-            networks: HashMap::new(),
+            networks: HashMap::default(),
             prefixes: BTreeSet::new(),
             anywhere: Group::default(),
         };

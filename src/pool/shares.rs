@@ -1,8 +1,9 @@
 //! Who owns how much of a pool, and who gains what another loses. For logs and status only.
 
-use std::collections::HashMap;
 use std::fmt::Write;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use super::placement::{Pool, Takers};
 use crate::ring::{Layout, Ring, Weight};
@@ -114,7 +115,7 @@ impl Pool {
     }
 
     fn takers_from(&self, before: &Ring) -> Takers {
-        let mut takers = Takers::new();
+        let mut takers = Takers::default();
         let Some(after) = self.serving_ring() else {
             return takers;
         };

@@ -1,8 +1,9 @@
 //! The difference between two rings.
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
 use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use super::{Node, Ring};
 
@@ -39,7 +40,7 @@ impl Diff {
             new: new.nodes.clone(),
             successors: old.nodes.iter().map(successor).collect(),
             keys: 0,
-            moves: HashMap::new(),
+            moves: HashMap::default(),
         }
     }
 

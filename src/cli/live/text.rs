@@ -1,5 +1,7 @@
 //! Quantities, colours and columns, for people.
 
+use std::iter::repeat_n;
+
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 pub use crate::daemon::words::{connections, duration};
@@ -91,6 +93,10 @@ impl Screen {
 
 /// Breaks at spaces, and within a word only if that is longer than a line.
 fn wrap(mut text: &str, width: usize) -> Vec<&str> {
+    // No character is wider than it is long.
+    if text.len() <= width {
+        return vec![text];
+    }
     let mut lines = Vec::new();
     loop {
         let mut used = 0;
@@ -161,15 +167,19 @@ pub fn fitted_table<const N: usize>(
     below.sort_unstable();
 
     let line = |tone, row: [&str; N]| {
-        let cells = kept.iter().map(|&at| {
+        let mut line = String::new();
+        for &at in &kept {
             // Not a format width, which may be no more than 65,535.
-            let padding = " ".repeat(widths[at] - row[at].width());
-            match columns[at] {
-                Column::Text(_) => row[at].to_owned() + &padding,
-                Column::Number(_) => padding + row[at],
-            }
-        });
-        screen.sentence(tone, Vec::from_iter(cells).join("  ").trim_end())
+            let padding = widths[at] - row[at].width();
+            let (before, after) = match columns[at] {
+                Column::Text(_) => (0, padding),
+                Column::Number(_) => (padding, 0),
+            };
+            line.extend(repeat_n(' ', before));
+            line.push_str(row[at]);
+            line.extend(repeat_n(' ', after + 2));
+        }
+        screen.sentence(tone, line.trim_end())
     };
     let mut lines = line(Tone::Faint, titles);
     for (tone, row) in &rows {

@@ -4,7 +4,6 @@
 //! that came before it. Arrays here are indexed by side: the client, then the upstream.
 
 use std::io;
-use std::net::Shutdown;
 use std::time::Duration;
 
 use rustix::io::Errno;
@@ -144,7 +143,7 @@ impl Relay {
                 self.flows[side].state = FlowState::Finished;
                 // Where this was the last direction, closing says the same.
                 if self.flows[other].state != FlowState::Finished {
-                    let _ = sink.shutdown(Shutdown::Write);
+                    stream::finish(sink);
                 }
             }
         }

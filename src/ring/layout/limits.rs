@@ -1,6 +1,6 @@
 //! What each layout refuses.
 
-use std::collections::HashSet;
+use foldhash::{HashSet, HashSetExt};
 
 use super::{Layout, murmur2, total_points};
 use crate::ring::error::Reason;

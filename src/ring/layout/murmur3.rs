@@ -1,8 +1,8 @@
 //! The default layout's points and probes.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use murmur3::murmur3_x64_128_of_slice;
 
 use super::label::Label;
