@@ -3,6 +3,8 @@
 //! The line for a key follows from its declaration. This module pairs up the listeners, routes,
 //! pools and upstreams of the two configs.
 
+use std::iter::zip;
+
 use foldhash::{HashMap, HashSet};
 
 use super::key::Key;
@@ -45,6 +47,11 @@ impl Lines {
         });
         self.table(scope, &Listener::keys(), &before, &after);
 
+        // Spelling out thousands of routes takes long, and most reloads leave them alone.
+        let [before, after] = [old.0, new.0].map(|config| config.pools.iter().map(|p| &p.name));
+        if old.1 == new.1 && before.eq(after) {
+            return;
+        }
         let [before, after] = [old, new].map(|(config, listener)| list_items(config, listener));
         self.members(scope, &before, &after, |lines, route, before, after| {
             if before != after {
@@ -57,7 +64,8 @@ impl Lines {
 
     fn pool(&mut self, scope: &str, old: &Pool, new: &Pool) {
         self.section(scope, old, new);
-        let [old, new] = [old, new].map(|pool| by_name(&pool.upstreams, |upstream| &upstream.name));
+        let differing = without_equal_ends(&old.upstreams, &new.upstreams);
+        let [old, new] = differing.map(|upstreams| by_name(upstreams, |upstream| &upstream.name));
         self.members(scope, &old, &new, |lines, name, before, after| {
             lines.section(&format!("{scope}{name} "), before, after);
         });
@@ -116,6 +124,15 @@ impl Lines {
         self.0
             .extend(removed.map(|(name, _)| format!("{scope}{name} removed")));
     }
+}
+
+fn without_equal_ends<'a, T: PartialEq>(old: &'a [T], new: &'a [T]) -> [&'a [T]; 2] {
+    let is_equal = |(a, b): &(&T, &T)| a == b;
+    let head = zip(old, new).take_while(is_equal).count();
+    let (old, new) = (&old[head..], &new[head..]);
+    let from_end = zip(old.iter().rev(), new.iter().rev());
+    let tail = from_end.take_while(is_equal).count();
+    [old, new].map(|list| &list[..list.len() - tail])
 }
 
 fn by_name<T>(members: &[T], name: impl Fn(&T) -> &String) -> Vec<(String, &T)> {

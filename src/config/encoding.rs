@@ -3,12 +3,16 @@
 /// Decodes UTF-8, UTF-16 or UTF-32 and gives every line a plain `\n`. Bytes that are not valid
 /// become U+FFFD, which is harmless in a comment and refused in a value.
 pub(super) fn decode(bytes: &[u8]) -> Result<String, &'static str> {
-    Ok(characters(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))
+    let text = characters(bytes)?;
+    Ok(match text.contains('\r') {
+        true => text.replace("\r\n", "\n").replace('\r', "\n"),
+        false => text,
+    })
 }
 
 /// As `decode`, but with the line ends as they are.
 pub fn characters(bytes: &[u8]) -> Result<String, &'static str> {
-    let text = match bytes {
+    let mut text = match bytes {
         [0xff, 0xfe, 0, 0, ..] => utf32(bytes, u32::from_le_bytes)?,
         [0, 0, 0xfe, 0xff, ..] => utf32(bytes, u32::from_be_bytes)?,
         [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
@@ -16,8 +20,9 @@ pub fn characters(bytes: &[u8]) -> Result<String, &'static str> {
         _ => String::from_utf8_lossy(bytes).into_owned(),
     };
     // Old Windows tools end a file with Ctrl-Z.
-    let text = text.trim_start_matches('\u{feff}').trim_end_matches('\x1a');
-    Ok(text.into())
+    text.truncate(text.trim_end_matches('\x1a').len());
+    text.drain(..text.len() - text.trim_start_matches('\u{feff}').len());
+    Ok(text)
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, &'static str> {
