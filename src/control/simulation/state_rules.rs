@@ -7,8 +7,9 @@ use super::rule::{Checked, ensure};
 use super::schedule::Visitor;
 use super::view::{self, is_pending, member_named, pool_named, serves};
 use super::world;
-use crate::config::Endpoint;
-use crate::pool::{Health, Member, Moment, Pool, Review, Route, Snapshot};
+use crate::config::{Balance, Endpoint};
+use crate::pool::{Health, Member, Moment, Pick, Pool, Review, Route, Snapshot};
+use crate::ring::Key;
 
 /// Two snapshots in a row. Across an upgrade, ids mean nothing, and only names can be compared.
 pub struct Transition<'a> {
@@ -42,6 +43,7 @@ impl<'a> Transition<'a> {
                 continue;
             }
             self.check_waiting_keys(before, after)?;
+            check_ramped_share(after)?;
             if let Some(before) = before {
                 self.check_stability(before, after)?;
                 self.check_memory(before, after)?;
@@ -172,6 +174,37 @@ impl<'a> Transition<'a> {
             });
         }
     }
+}
+
+/// Of a burst of short connections, a newcomer takes no more than its slow start allows, although
+/// it has the fewest open.
+fn check_ramped_share(pool: &Pool) -> Checked {
+    const BURST: u64 = 64;
+    const ROUNDING: u64 = 4;
+    let is_plain = |m: &Member| m.max_connections.is_none() && !is_pending(m);
+    let serving = || pool.members.iter().filter(|member| serves(member));
+    let applies = pool.policy.balance == Balance::LeastConnections && pool.is_ramping();
+    if !applies || !pool.members.iter().all(is_plain) {
+        return Ok(());
+    }
+    let tier = serving().map(|member| member.tier).min();
+    let rivals = || serving().filter(|member| Some(member.tier) == tier);
+    let weight = |member: &Member| u64::from(member.effective_weight.thousandths());
+    let is_new = |member: &&Member| member.effective_weight < member.weight;
+    let ramped: u64 = rivals().filter(is_new).map(weight).sum();
+    let allowed = BURST * ramped / rivals().map(weight).sum::<u64>().max(1) + ROUNDING;
+    let goes_to_newcomer = |_: &u64| match pool.pick(&Key::parse("any", 32, 128), &[]) {
+        Pick::Placed(lease) => pool.member(lease.upstream().id).filter(is_new).is_some(),
+        _ => false,
+    };
+    let taken = (0..BURST).filter(goes_to_newcomer).count() as u64;
+    ensure!(
+        Placement,
+        taken <= allowed,
+        "the newcomers of {} take {taken} of {BURST} clients",
+        pool.name
+    );
+    Ok(())
 }
 
 pub fn check_counts(snapshot: &Snapshot, clients: &Clients) -> Checked {
