@@ -147,7 +147,8 @@ pub fn start_relay(worker: &Worker, pending: PendingClient, upstream: Upstream, 
         End::new(pending.socket.into_inner(), info.client.is_tcp),
         End::new(link.socket, upstream_is_tcp),
         link.unsent,
-    );
+    )
+    .with_upstream_failure(link.failure);
     if let Some(key) = drive::register(worker, relay, info) {
         rebalance::review_new(worker, key);
     }

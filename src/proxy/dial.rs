@@ -11,6 +11,7 @@ use super::account;
 use super::client::{Client, Request};
 use super::history::{Blame, History};
 use super::pending::{ClientHandle, PendingClient};
+use super::relay::SocketFailure;
 use super::worker::Worker;
 use crate::config::{Endpoint, Source};
 use crate::net::clock::within;
@@ -29,6 +30,18 @@ pub struct Connected {
     pub socket: Watched,
     /// What the upstream did not take of the first bytes.
     pub unsent: Vec<u8>,
+    /// Set if a write has met it, since the kernel does not tell it again.
+    pub failure: Option<SocketFailure>,
+}
+
+impl Connected {
+    pub fn new(socket: Watched, unsent: Vec<u8>) -> Self {
+        Self {
+            socket,
+            unsent,
+            failure: None,
+        }
+    }
 }
 
 enum DialError {
@@ -162,10 +175,7 @@ pub async fn connect(
         Err(error) => return Err(error.into()),
     };
     if !request.postgres_tls {
-        return Ok(Connected {
-            socket,
-            unsent: first[sent..].to_vec(),
-        });
+        return Ok(Connected::new(socket, first[sent..].to_vec()));
     }
     let mut answer = [0];
     let count = socket
@@ -173,10 +183,7 @@ pub async fn connect(
         .await?;
     match &answer[..count] {
         b"" => Err(Errno::PIPE.into()),
-        b"S" => Ok(Connected {
-            socket,
-            unsent: request.early.to_vec(),
-        }),
+        b"S" => Ok(Connected::new(socket, request.early.to_vec())),
         _ => Err(io::Error::new(
             io::ErrorKind::Unsupported,
             "it declined TLS",

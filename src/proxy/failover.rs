@@ -141,7 +141,7 @@ impl Failover {
             ..Place::default()
         };
         let former = Former {
-            link: Connected { socket, unsent },
+            link: Connected::new(socket, unsent),
             upstream: info.lease.upstream().clone(),
             address: info.lease.address().clone(),
             detour: info.lease.detour,

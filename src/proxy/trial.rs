@@ -105,7 +105,10 @@ fn poll_failure(upstream: &mut Connected, cx: &mut Context<'_>) -> Poll<()> {
         match stream::send(&upstream.socket, &upstream.unsent) {
             Ok(count) => _ = upstream.unsent.drain(..count),
             Err(Errno::AGAIN) => break,
-            Err(_) => return Poll::Ready(()),
+            Err(error) => {
+                upstream.failure.get_or_insert(SocketFailure::of(error));
+                return Poll::Ready(());
+            }
         }
     }
     upstream.socket.poll_abandoned(cx)

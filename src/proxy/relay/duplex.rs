@@ -162,11 +162,11 @@ impl Relay {
 
     /// Nothing more can go to `side`, but what came from it is still delivered.
     fn fail(&mut self, side: usize, error: Errno) {
-        let whole = error == Errno::PIPE || self.flows[side].state == FlowState::Finished;
-        self.ends[side].failure.get_or_insert(match whole {
-            true => SocketFailure::AfterEnd,
-            false => SocketFailure::Abrupt,
-        });
+        let failure = match self.flows[side].state {
+            FlowState::Finished => SocketFailure::AfterEnd,
+            _ => SocketFailure::of(error),
+        };
+        self.ends[side].failure.get_or_insert(failure);
         let toward = &mut self.flows[1 - side];
         if toward.state == FlowState::Open {
             *toward = Flow::new(FlowState::Cut, Vec::new());

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 use socket2::Socket;
 
@@ -15,6 +16,16 @@ pub enum SocketFailure {
     /// Its peer had ended its stream first, so what it sent is whole.
     AfterEnd,
     Abrupt,
+}
+
+impl SocketFailure {
+    /// The kernel reports a reset that follows an end of stream as a broken pipe.
+    pub fn of(error: Errno) -> Self {
+        match error {
+            Errno::PIPE => Self::AfterEnd,
+            _ => Self::Abrupt,
+        }
+    }
 }
 
 pub struct End {

@@ -93,3 +93,34 @@ fn a_reload_that_forbids_a_retry_applies_to_waiting_clients() {
     client.expect_reset();
     assert_eq!(pair.second.accepted(), 0);
 }
+
+#[test]
+fn a_reset_stays_a_reset_when_a_repeated_request_is_the_first_to_meet_it() {
+    let (first, port) = (Backend::manual(), Port::reserve());
+    // Most of the request is still unsent when this upstream answers.
+    let second = port.listen(8);
+    let options = socket2::SockRef::from(&second);
+    options.set_recv_buffer_size(2048).unwrap();
+    options.set_tcp_mss(536).unwrap();
+    let upstreams = format!(
+        "[{}, {{ address = '{}', backup = true }}]",
+        first.upstream(""),
+        port.address()
+    );
+    let pool = one_pool(&format!("{UNCHECKED}\nretry = 'always'"), &[]);
+    let lb = Balancer::start(&pool.replace("[]", &upstreams));
+    let (client, request) = (connect(lb.address()), [b'q'; 60_000]);
+    client.send(request);
+    let former = first.accept();
+    former.expect_bytes(request);
+    former.finish();
+
+    let server = second.accept().unwrap().0;
+    server.expect_bytes("q");
+    lb.status();
+    lb.signal(Signal::STOP);
+    server.send("partial");
+    server.reset();
+    lb.signal(Signal::CONT);
+    assert_eq!(client.expect_reset(), b"partial");
+}
