@@ -169,7 +169,10 @@ pub fn check_pick(
     let key = visitor.key();
     let preferred = match pool.policy.balance {
         Balance::ClientIp | Balance::Sni if address.health == Health::Up => {
-            view::owner(pool, &key, is_open)
+            // One that is being checked keeps its keys, and their clients wait.
+            view::owner(pool, &key, |m| {
+                is_open(m) || (is_pending(m) && m.holds_keys)
+            })
         }
         Balance::First if pool.policy.failback => open().find(|m| Some(m.tier) == best_tier),
         _ => None,

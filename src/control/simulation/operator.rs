@@ -8,15 +8,14 @@ use super::rule::{Checked, ensure};
 use super::run::Run;
 use super::schedule::{CLIENTS, Network, Step, Visitor};
 use super::state_rules;
-use super::view::{self, Detail, is_pending, pool_named, serves};
+use super::view::{self, Detail, is_pending, pool_named};
 use super::world::{self, Condition, NAMES, World, Zone};
-use crate::config::{Balance, Role};
+use crate::config::Role;
 use crate::control::Event;
-use crate::pool::{Health, Member, Pick, Pool, Route, Snapshot};
+use crate::pool::{Health, Pool};
 
 /// After this, lost probes and slow look-ups have been made again.
 const CATCH_UP: u64 = 8 * INTERVAL;
-const SHORT_CONNECTIONS: usize = 24;
 
 pub fn run(seed: u64, steps: &[Step]) -> Checked {
     let mut run = Run::start(File::first(seed), World::new(), seed)?;
@@ -38,7 +37,6 @@ fn take(run: &mut Run, step: Step, saved: &mut Vec<File>) -> Checked {
                 connect(run, Visitor { client, ..first })?;
             }
         }
-        Step::ShortConnections => check_ramped_shares(&run.process.snapshot)?,
         Step::Disconnect(index) if !run.clients.0.is_empty() => {
             run.clients.0.remove(index % run.clients.0.len());
         }
@@ -213,56 +211,6 @@ fn reload(run: &mut Run, file: Option<File>, edit: Option<Edit>) -> Checked {
             );
         }
     }
-    Ok(())
-}
-
-/// A newcomer gets no more short connections than its slow start allows.
-fn check_ramped_shares(snapshot: &Snapshot) -> Checked {
-    let Some(Route::Now(pool)) = Visitor::samples().next().and_then(|v| v.route(snapshot)) else {
-        return Ok(());
-    };
-    let rotates = matches!(
-        pool.policy.balance,
-        Balance::RoundRobin | Balance::LeastConnections
-    );
-    if !rotates
-        || pool
-            .members
-            .iter()
-            .any(|member| member.max_connections.is_some())
-    {
-        return Ok(());
-    }
-    let key = crate::ring::Key::name(b"any");
-    let picks = (0..SHORT_CONNECTIONS).filter_map(|_| match pool.pick(&key, &[]) {
-        Pick::Placed(lease) => Some(lease.upstream().id),
-        _ => None,
-    });
-    let picks: Vec<_> = picks.collect();
-    let Some(tier) = pool
-        .members
-        .iter()
-        .filter(|m| serves(m))
-        .map(|m| m.tier)
-        .min()
-    else {
-        return Ok(());
-    };
-    let serving = || pool.members.iter().filter(|m| serves(m) && m.tier == tier);
-    let weight = |member: &Member| member.effective_weight.as_f64();
-    let total: f64 = serving().map(weight).sum();
-    let ramping = || serving().filter(|member| member.effective_weight < member.weight);
-    let taken = picks
-        .iter()
-        .filter(|id| ramping().any(|m| m.state.id == **id))
-        .count();
-    let share = ramping().map(weight).sum::<f64>() / total * SHORT_CONNECTIONS as f64;
-    let slack = 2.0 * serving().count() as f64;
-    ensure!(
-        Placement,
-        taken as f64 <= share + slack,
-        "newcomers take {taken} connections, and not {share}"
-    );
     Ok(())
 }
 

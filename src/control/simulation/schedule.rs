@@ -14,8 +14,6 @@ pub enum Step {
     Connect(Visitor),
     /// So many clients, from this one on.
     ConnectMany(Visitor, u8),
-    /// A stream of connections that each end at once.
-    ShortConnections,
     /// The numbers here and below choose among what there is at the time.
     Disconnect(usize),
     Backend(usize, Condition),
@@ -75,8 +73,7 @@ fn step(rng: &mut Rng) -> Step {
         0 => Step::Crash,
         1..20 => Step::Wait(one_of(rng, [5, 30, 150, 450, 1100, 1100, 3500])),
         20..28 => Step::Connect(visitor),
-        28..38 => Step::ConnectMany(visitor, rng.u8(2..7)),
-        38..40 => Step::ShortConnections,
+        28..40 => Step::ConnectMany(visitor, rng.u8(2..7)),
         40..44 => Step::Disconnect(rng.usize(..64)),
         44..57 => {
             let all = [

@@ -180,11 +180,10 @@ impl<'a> Transition<'a> {
 /// it has the fewest open.
 fn check_ramped_share(pool: &Pool) -> Checked {
     const BURST: u64 = 64;
-    const ROUNDING: u64 = 4;
-    let is_plain = |m: &Member| m.max_connections.is_none() && !is_pending(m);
+    let is_plain = |member: &Member| member.max_connections.is_none();
     let serving = || pool.members.iter().filter(|member| serves(member));
-    let applies = pool.policy.balance == Balance::LeastConnections && pool.is_ramping();
-    if !applies || !pool.members.iter().all(is_plain) {
+    let rotates = [Balance::RoundRobin, Balance::LeastConnections].contains(&pool.policy.balance);
+    if !rotates || !pool.is_ramping() || !pool.members.iter().all(is_plain) {
         return Ok(());
     }
     let tier = serving().map(|member| member.tier).min();
@@ -192,15 +191,16 @@ fn check_ramped_share(pool: &Pool) -> Checked {
     let weight = |member: &Member| u64::from(member.effective_weight.thousandths());
     let is_new = |member: &&Member| member.effective_weight < member.weight;
     let ramped: u64 = rivals().filter(is_new).map(weight).sum();
-    let allowed = BURST * ramped / rivals().map(weight).sum::<u64>().max(1) + ROUNDING;
-    let goes_to_newcomer = |_: &u64| match pool.pick(&Key::parse("any", 32, 128), &[]) {
+    let allowed = BURST * ramped / rivals().map(weight).sum::<u64>().max(1);
+    let rounding = 2 * rivals().count() as u64;
+    let goes_to_newcomer = |_: &u64| match pool.pick(&Key::name(b"any"), &[]) {
         Pick::Placed(lease) => pool.member(lease.upstream().id).filter(is_new).is_some(),
         _ => false,
     };
     let taken = (0..BURST).filter(goes_to_newcomer).count() as u64;
     ensure!(
         Placement,
-        taken <= allowed,
+        taken <= allowed + rounding,
         "the newcomers of {} take {taken} of {BURST} clients",
         pool.name
     );
