@@ -107,3 +107,19 @@ impl ProbeQueue {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_that_are_down_leave_half_of_the_slots() {
+        let mut queue = ProbeQueue::new(8);
+        for id in 0..20 {
+            queue.push(Lane(PoolId(id), Kind::Down), AddressId(id));
+        }
+        assert_eq!(std::iter::from_fn(|| queue.pop()).count(), 4);
+        queue.push(Lane(PoolId(0), Kind::Routine), AddressId(20));
+        assert_eq!(queue.pop().map(|(_, id)| id), Some(AddressId(20)));
+    }
+}

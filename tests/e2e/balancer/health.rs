@@ -56,6 +56,20 @@ fn an_upstream_added_by_a_reload_gets_no_client_until_its_first_check_passes() {
 }
 
 #[test]
+fn on_an_uneven_ring_the_log_gives_the_share_that_moved() {
+    let [a, b, _] = three();
+    let settings = format!("ring.points = 16\n{CHECKED_OFTEN}");
+    let lb = Balancer::start(&one_pool(&settings, &[&a, &b]));
+    let share = lb.status()["pools"][0]["upstreams"][1]["share"]
+        .as_f64()
+        .unwrap();
+    b.stop();
+    let down = lb.wait_log("upstream down");
+    let gain = format!(" +{:.0}%", share * 100.0);
+    assert!(down.field("moved").ends_with(&gain), "{down:?}");
+}
+
+#[test]
 fn fall_checks_eject_and_rise_checks_bring_back() {
     let [a, b, c] = three();
     let settings = format!("{SEEN_CHECK}\n{CHECKED_OFTEN}\nhealth.rise = 6\nhealth.fall = 4");

@@ -202,6 +202,33 @@ fn one_pools_first_check_holds_up_no_other_pool() {
 }
 
 #[test]
+fn one_routes_first_check_holds_up_no_other_route() {
+    let servers = ["a", "b", "blue"].map(Server::new);
+    let green = Server::holding("green");
+    let config = |default: &str, routed: &str, more: &[&Server]| {
+        let pool = |(name, server): (&str, &Server)| {
+            format!(
+                "[pool.{name}]\nupstreams = [{}]\n{CHECKED}\n",
+                server.upstream("")
+            )
+        };
+        let all = servers.iter().chain(more.iter().copied());
+        let pools = String::from_iter(["a", "b", "blue", "green"].into_iter().zip(all).map(pool));
+        let route = format!("{{ from = '{}', pool = '{routed}' }}", client(0));
+        format!(
+            "[[listener]]\naddress = '127.0.0.1:0'\npool = '{default}'\nroutes = [{route}]\n{pools}"
+        )
+    };
+    let lb = Balancer::start(&config("blue", "a", &[]));
+    lb.save(&config("green", "b", &[&green]));
+    eventually("the route has switched", || {
+        who(client(0), lb.address()) == "b"
+    });
+    assert_eq!(who(client(1), lb.address()), "blue");
+    assert!(lb.logged("config reloaded").is_empty());
+}
+
+#[test]
 fn a_client_of_a_new_listener_waits_for_its_owners_first_check() {
     let [a, quick, backup] = ["a", "quick", "backup"].map(Server::new);
     let (slow, port) = (Server::holding("slow"), Port::reserve());

@@ -205,6 +205,9 @@ fn an_address_that_is_the_balancers_own_listener_is_not_dialled() {
         let lb = Balancer::start(&config.replace("\"127.0.0.1:0\"", &own));
         assert_eq!(placement(&lb), [IPS[0]; 40]);
         assert_eq!(lb.status()["listeners"][0]["connections_total"], 40);
+        crate::upgrade::upgrade(&lb);
+        assert_eq!(placement(&lb), [IPS[0]; 40]);
+        assert_eq!(lb.status()["listeners"][0]["connections_total"], 80);
     }
 }
 

@@ -25,7 +25,8 @@ fn a_drain_stops_new_connections_keeps_old_ones_and_outlives_reloads() {
 
     let said = lb.run(["drain", "a"]).success();
     assert_eq!(said, "drained a in web: 1 connection left\n");
-    lb.wait_log_with("upstream drained", &[("pool", "web"), ("upstream", "a")]);
+    let fields = [("pool", "web"), ("upstream", "a"), ("serving", "1")];
+    lb.wait_log_with("upstream drained", &fields);
     assert_eq!(reached(&lb), ["b"]);
 
     lb.reload(&config.replace(&a.upstream(""), &a.upstream("weight = 2")));
