@@ -3,8 +3,6 @@
 //! The line for a key follows from its declaration. This module pairs up the listeners, routes,
 //! pools and upstreams of the two configs.
 
-use std::iter::zip;
-
 use foldhash::{HashMap, HashSet};
 
 use super::key::Key;
@@ -13,6 +11,7 @@ use super::pool::Pool;
 use super::section::Section;
 use super::setting::Shown;
 use super::top::Config;
+use crate::ring::without_equal_ends;
 
 /// One line for each difference, such as `web: big weight 2 -> 3`.
 pub fn changes(old: &Config, new: &Config) -> Vec<String> {
@@ -124,15 +123,6 @@ impl Lines {
         self.0
             .extend(removed.map(|(name, _)| format!("{scope}{name} removed")));
     }
-}
-
-fn without_equal_ends<'a, T: PartialEq>(old: &'a [T], new: &'a [T]) -> [&'a [T]; 2] {
-    let is_equal = |(a, b): &(&T, &T)| a == b;
-    let head = zip(old, new).take_while(is_equal).count();
-    let (old, new) = (&old[head..], &new[head..]);
-    let from_end = zip(old.iter().rev(), new.iter().rev());
-    let tail = from_end.take_while(is_equal).count();
-    [old, new].map(|list| &list[..list.len() - tail])
 }
 
 fn by_name<T>(members: &[T], name: impl Fn(&T) -> &String) -> Vec<(String, &T)> {

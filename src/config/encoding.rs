@@ -17,7 +17,9 @@ pub fn characters(bytes: &[u8]) -> Result<String, &'static str> {
         [0, 0, 0xfe, 0xff, ..] => utf32(bytes, u32::from_be_bytes)?,
         [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8_lossy(bytes).into_owned(),
+        // The strict way is many times as fast.
+        _ => str::from_utf8(bytes)
+            .map_or_else(|_| String::from_utf8_lossy(bytes).into(), String::from),
     };
     // Old Windows tools end a file with Ctrl-Z.
     text.truncate(text.trim_end_matches('\x1a').len());

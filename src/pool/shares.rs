@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::placement::{Pool, Takers};
-use crate::ring::{Layout, Ring, Weight};
+use crate::ring::{Layout, Ring, Weight, without_equal_ends};
 
 /// Keys hashed for an estimate.
 const SAMPLES: u32 = 10_000;
@@ -47,8 +47,15 @@ impl Pool {
             return 1.0 - stay.sum::<f64>();
         }
         let same_shape = (old.layout, old.points) == (new.layout, new.points);
-        if same_shape && before.planned.nodes() == self.planned.nodes() {
-            return 0.0;
+        let is_one_node = match without_equal_ends(before.planned.nodes(), self.planned.nodes()) {
+            [[], []] if same_shape => return 0.0,
+            [[], [_]] | [[_], []] => true,
+            [[old], [new]] => old.name() == new.name(),
+            _ => false,
+        };
+        // Then only that node's keys move, so no sample is needed.
+        if is_one_node && same_shape && old.balance.hashes() && self.follows_weights() {
+            return before.planned.diff(&self.planned, 0).least_share();
         }
         before.planned.diff(&self.planned, SAMPLES).moved_share()
     }

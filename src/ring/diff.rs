@@ -1,6 +1,7 @@
 //! The difference between two rings.
 
 use std::cmp::Reverse;
+use std::iter::zip;
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -101,4 +102,14 @@ pub(crate) fn intended_shares(nodes: &[Node]) -> Vec<f64> {
     let total = nodes.iter().map(weight).sum::<u64>().max(1) as f64;
     let share = |node| weight(node) as f64 / total;
     nodes.iter().map(share).collect()
+}
+
+/// The parts of two lists from their first difference to their last.
+pub(crate) fn without_equal_ends<'a, T: PartialEq>(old: &'a [T], new: &'a [T]) -> [&'a [T]; 2] {
+    let is_equal = |(a, b): &(&T, &T)| a == b;
+    let head = zip(old, new).take_while(is_equal).count();
+    let (old, new) = (&old[head..], &new[head..]);
+    let from_end = zip(old.iter().rev(), new.iter().rev());
+    let tail = from_end.take_while(is_equal).count();
+    [old, new].map(|list| &list[..list.len() - tail])
 }

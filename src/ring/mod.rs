@@ -40,8 +40,8 @@ use std::cmp::Reverse;
 use std::fmt;
 use std::sync::Arc;
 
-pub(crate) use diff::intended_shares;
 pub use diff::{Diff, Move};
+pub(crate) use diff::{intended_shares, without_equal_ends};
 pub use error::Error;
 use heavy::Heavy;
 pub use key::Key;

@@ -10,12 +10,15 @@ fn a_reweight_applies_and_is_logged_with_what_it_moves() {
     let lb = Balancer::start(&one_pool("", &[&a, &b]));
     let line = lb.reload(&pool_of("", &[(&a, ""), (&b, "weight = 3")]));
     assert_eq!(line.field("changes"), "web: b weight 1 -> 3");
+    assert_eq!(line.field("moved"), "25.0%");
+    assert_eq!(reached(&lb), predicted(&lb, &[]));
+
+    let line = lb.reload(&pool_of("", &[(&a, "weight = 2"), (&b, "weight = 2")]));
     let moved: f64 = line.field("moved").trim_end_matches('%').parse().unwrap();
     assert!(
         (22.0..28.0).contains(&moved),
         "{moved}% moved, where a quarter must"
     );
-    assert_eq!(reached(&lb), predicted(&lb, &[]));
 }
 
 #[test]
