@@ -26,6 +26,16 @@ impl<'a> Transition<'a> {
         }
     }
 
+    /// The pool that an upgrade has renamed to `pool`, if `member` was in it and still is.
+    fn renamed_from(&self, pool: &Pool, member: &str) -> Option<&'a Pool> {
+        let earlier = self.before.pools.iter().map(|earlier| &**earlier);
+        let mut gone = earlier.filter(|earlier| pool_named(self.after, &earlier.name).is_none());
+        gone.find(|earlier| {
+            let was = member_named(earlier, member);
+            was.is_some_and(|was| self.same_member(pool, was).is_some())
+        })
+    }
+
     fn same_member<'p>(&self, pool: &'p Pool, member: &Member) -> Option<&'p Member> {
         match self.is_upgrade {
             true => member_named(pool, &member.name).or_else(|| {
@@ -165,10 +175,10 @@ impl<'a> Transition<'a> {
             placed.ejected |= went_down && after.policy.close_when_down;
             placed.ejected &= is_same && !self.is_upgrade;
             placed.passed_over = placed.passed_over.take().and_then(|name| {
-                let was = match before {
-                    Some(before) => member_named(before, &name)?,
-                    None => return Some(name),
+                let Some(before) = before.or_else(|| self.renamed_from(after, &name)) else {
+                    return Some(name);
                 };
+                let was = member_named(before, &name)?;
                 let is = self.same_member(after, was)?;
                 (serves(was) || !serves(is)).then(|| is.name.clone())
             });
