@@ -174,7 +174,7 @@ impl CloseSignal {
             if polled.is_pending()
                 && let Some(mut entry) = self.entry()
             {
-                entry.task.get_or_insert_with(|| cx.waker().clone());
+                entry.task = Some(cx.waker().clone());
             }
             polled
         })

@@ -22,7 +22,7 @@ use crate::net::stream::ResetOnDrop;
 use crate::net::watched::Watched;
 use crate::pool::{Admission, Frontend, Refusal, Route, Snapshot};
 
-/// Starts the task of a client that has just been accepted.
+/// Sets up a client that has just been accepted.
 pub fn begin(
     worker: &Rc<Worker>,
     snapshot: Arc<Snapshot>,
@@ -39,7 +39,7 @@ pub fn begin(
         arrived: clock::now(),
     });
     let socket = ResetOnDrop::new(Watched::new(socket));
-    worker.spawn(async move |worker| {
+    worker.run_or_spawn(async move |worker| {
         fault::inject("setup");
         let signal = client.close_signal();
         let peeked = {

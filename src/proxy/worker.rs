@@ -5,7 +5,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Poll;
+use std::task::{Context, Poll, Waker};
 
 use tokio::sync::mpsc;
 
@@ -55,14 +55,24 @@ impl Worker {
 
     /// Starts a task for one client. A panic in it ends only that client.
     pub fn spawn(self: &Rc<Self>, steps: impl AsyncFnOnce(&Self) + 'static) {
-        let this = self.clone();
-        tokio::task::spawn_local(async move {
-            let mut steps = pin!(steps(&this));
-            poll_fn(|cx| {
-                fault::contain(&this.shared, || steps.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
-            })
-            .await;
-        });
+        tokio::task::spawn_local(self.clone().contain(steps));
+    }
+
+    /// Runs `steps` now, and starts a task only if they have to wait. Most clients never do.
+    pub fn run_or_spawn(self: &Rc<Self>, steps: impl AsyncFnOnce(&Self) + 'static) {
+        let mut steps = Box::pin(self.clone().contain(steps));
+        let first = steps.as_mut().poll(&mut Context::from_waker(Waker::noop()));
+        if first.is_pending() {
+            tokio::task::spawn_local(steps);
+        }
+    }
+
+    async fn contain(self: Rc<Self>, steps: impl AsyncFnOnce(&Self)) {
+        let mut steps = pin!(steps(&self));
+        poll_fn(|cx| {
+            fault::contain(&self.shared, || steps.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))
+        })
+        .await;
     }
 
     pub fn is_handing_over(&self) -> bool {
