@@ -427,8 +427,11 @@ impl Controller {
     fn took_over(&mut self, state: Option<State>, now: Moment) {
         if let Some(state) = state {
             // Clients go on where the old process had them, even if this one has heard otherwise.
-            let changed = handover::restore_answers(&state.answers, &mut self.lookups);
+            let mut changed = handover::restore_answers(&state.answers, &mut self.lookups);
             self.follow_names(!changed.is_empty(), now);
+            // Nor do they wait for first checks here of members that already serve there.
+            let behind = self.pools.iter().filter(|p| p.relist || p.next.is_some());
+            changed.extend(behind.map(|pool| pool.state.id));
             let (pools, mut context) = self.pools_in_context(now);
             for id in changed {
                 if let Some(pool) = pools.touch(id) {

@@ -52,6 +52,15 @@ fn every_schedule_keeps_the_rules() {
     }
 }
 
+/// Each of these meets a fault that only a long run would find.
+#[test]
+fn rare_schedules_keep_the_rules() {
+    for seed in [78_900, 387_086] {
+        let outcome = outcome(seed, &schedule::generate(seed));
+        assert!(outcome.is_ok(), "{}", report(seed));
+    }
+}
+
 fn outcome(seed: u64, steps: &[Step]) -> Result<(), Violation> {
     catch_unwind(|| operator::run(seed, steps)).unwrap_or_else(|_| {
         Err(Violation {
