@@ -1,6 +1,6 @@
 //! One probe of one address. When to probe, and what follows from it, is decided elsewhere.
 //!
-//! Each kind of check has a file with a `check` function, which gets a [`Dialer`].
+//! Each kind of check has a file with a `check` function, which gets a `Dialer`.
 
 mod channel;
 mod command;

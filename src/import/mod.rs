@@ -1,6 +1,6 @@
 //! From an HAProxy or nginx config to the text of an `lb.toml`.
 //!
-//! `haproxy` and `nginx` read their files into a [`model::Service`] for each listener, whose rules
+//! `haproxy` and `nginx` read their files into a `model::Service` for each listener, whose rules
 //! are still in the source's order. `routes` turns those into ringlb's unordered ones, `assemble`
 //! leaves out what cannot be kept, and `render` writes the rest. Whatever is not understood blocks
 //! its listener, so that a gap in this module never becomes a hole in the output.
