@@ -20,8 +20,9 @@ use slab::Slab;
 
 pub use rustix::event::epoll::EventFlags as Events;
 
-/// The most events in one turn.
-const BATCH: usize = 256;
+/// The most events in one turn. The kernel looks at each socket as it reports it, and with few of
+/// them that is still in the cache for the read.
+const BATCH: usize = 16;
 
 thread_local!(static CURRENT: OnceCell<Rc<Poller>> = const { OnceCell::new() });
 

@@ -21,21 +21,24 @@ use crate::pool::{Admission, Full, ListenerId, ListenerState, Moment, Shortage, 
 /// A failed `accept` leaves the socket readable, so trying again at once would spin.
 const PAUSE: Duration = Duration::from_millis(25);
 /// A flood of clients must not hold up those that are connected.
-const ACCEPTS_IN_A_TURN: u64 = 64;
+const ACCEPTS_IN_A_TURN: u64 = 8;
 /// Bounds the last look at a backlog that clients keep joining.
 const LONGEST_BACKLOG: usize = u16::MAX as usize;
 
 pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
     let listener = Watched::new(socket.clone());
-    for round in 1_u64.. {
+    let mut in_a_row = 0;
+    loop {
         if let Err(error) = poll_fn(|cx| listener.poll_readable(cx)).await {
             account::ran_out(&worker.shared, account::shortage(&error));
             sleep(PAUSE).await;
             continue;
         }
-        if round % ACCEPTS_IN_A_TURN == 0 {
+        if in_a_row == ACCEPTS_IN_A_TURN {
+            in_a_row = 0;
             next_turn().await;
         }
+        in_a_row += 1;
         let snapshot = worker.shared.snapshot.load_full();
         let Some(frontend) = snapshot.frontend(id) else {
             return;
@@ -43,7 +46,10 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
         match frontend.reserve(worker.shared.max_connections.load(Relaxed)) {
             Ok(admission) => match accept_one(&worker, snapshot, admission, &socket) {
                 Ok(()) => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => listener.clear_readable(),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    in_a_row = 0;
+                    listener.clear_readable();
+                }
                 Err(error) if inbound::is_clients_error(&error) => {}
                 Err(error) => {
                     account::ran_out(&worker.shared, account::shortage(&error));

@@ -82,7 +82,9 @@ pub fn advance(worker: &Worker, key: ConnectionKey, prompt: Prompt) -> Option<Ca
 fn decide(worker: &Worker, connection: &mut Connection, prompt: Prompt) -> Decision {
     let (side, events, alarm) = match prompt {
         Prompt::Socket(side, events) => (side, events, None),
-        Prompt::Woken(alarm) => (UPSTREAM, Events::empty(), alarm),
+        // The upstream's first byte may have come, with its event still behind others.
+        Prompt::Woken(alarm @ Some(_)) => (UPSTREAM, Events::IN, alarm),
+        Prompt::Woken(None) => (UPSTREAM, Events::empty(), None),
     };
     match (move_bytes(worker, connection, side, events), alarm) {
         (Step::Over(reason), _) => Decision::Close(reason),

@@ -32,7 +32,6 @@ pub fn run<T: 'static>(
             let (key, side) = ConnectionKey::from_token(index, serial);
             advance(worker, key, Prompt::Socket(side, events));
         })?;
-        // After the events, so that an upstream's first byte comes before its timeout.
         for (key, alarm) in worker.table.take_woken() {
             advance(worker, key, Prompt::Woken(alarm));
         }

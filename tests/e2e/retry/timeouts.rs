@@ -18,6 +18,17 @@ fn an_upstream_that_does_not_reply_in_time_loses_its_client() {
 }
 
 #[test]
+fn replies_that_came_in_time_count_although_the_balancer_was_held_up() {
+    let pair = Pair::new("", "reply_timeout = '3s'", Change::None);
+    let waiting = Vec::from_iter((0..150).map(|_| pair.open(REQUEST)));
+    pair.lb.signal(Signal::STOP);
+    waiting.iter().for_each(|(_, server)| server.send("reply"));
+    std::thread::sleep(ms(3100));
+    pair.lb.signal(Signal::CONT);
+    waiting.iter().for_each(|(c, _)| c.expect_bytes("reply"));
+}
+
+#[test]
 fn reply_timeout_runs_from_the_clients_first_bytes_to_the_upstreams() {
     with_each_change("reply_timeout = '1s'", |pair| {
         let (silent, _first) = pair.open(b"");
