@@ -92,7 +92,10 @@ fn on_deadline(connection: &mut Connection, snapshot: &Snapshot, now: Moment) ->
 /// For how many milliseconds it may be quiet, and the reason to close it then.
 fn idle_limit(connection: &Connection) -> (u64, Close) {
     let timeouts = connection.info.timeouts;
-    match connection.relay.failure() {
+    // Its next event fails it over, however long that waits behind others.
+    let may_fail_over =
+        connection.info.first_byte.is_waiting() && !connection.relay.client_has_failed();
+    match connection.relay.failure().filter(|_| !may_fail_over) {
         Some((reason, true)) => (timeouts.half_closed.min(timeouts.idle), reason),
         Some((reason, false)) => (RESET_GRACE_MILLIS, reason),
         None if connection.relay.is_half_closed() && timeouts.half_closed <= timeouts.idle => {
