@@ -2,8 +2,9 @@
 
 use std::fmt;
 
-use foldhash::HashSet;
+use foldhash::{HashSet, HashSetExt};
 use ipnet::IpNet;
+use toml::de::DeValue;
 
 use super::address;
 use super::diagnostic::{Fault, Result, quoted};
@@ -116,21 +117,19 @@ impl Setting for Vec<Route> {
 }
 
 fn read_all(list: &Value) -> Result<Vec<Route>> {
-    let mut seen = HashSet::default();
-    let routes = list.list(|value| {
+    let tables = list
+        .written
+        .and_then(DeValue::as_array)
+        .map_or(0, |all| all.len());
+    let (mut all, mut seen) = (Vec::with_capacity(tables), HashSet::with_capacity(tables));
+    list.list(|value| {
         let table = Table::of(value)?;
         let routes = combinations(&table)?;
-        let per_name = routes.len() / table.get("sni").items().len().max(1);
         for (index, route) in routes.iter().enumerate() {
-            let Route {
-                from,
-                name,
-                alpn,
-                protocol,
-                ..
-            } = route.clone();
-            if !seen.insert((from, name, alpn, protocol)) {
+            let (name, alpn) = (route.name.clone(), route.alpn.clone());
+            if !seen.insert((route.from, name, alpn, route.protocol)) {
                 let names = table.get("sni").items();
+                let per_name = routes.len() / names.len().max(1);
                 let problem = format!("duplicate route for {}", quoted(&route.to_string()));
                 let fault = names.get(index / per_name).unwrap_or(value).fault(problem);
                 return Err(
@@ -138,9 +137,10 @@ fn read_all(list: &Value) -> Result<Vec<Route>> {
                 );
             }
         }
-        Ok(routes)
-    });
-    Ok(routes?.into_iter().flatten().collect())
+        all.extend(routes);
+        Ok(())
+    })?;
+    Ok(all)
 }
 
 /// The routes that one table stands for, name by name.

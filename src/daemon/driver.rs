@@ -187,7 +187,7 @@ impl Driver {
         content: Option<Content>,
         request: Option<RequestId>,
     ) -> Result<(), Error> {
-        let began = Instant::now();
+        let mut began = Instant::now();
         let content = content.unwrap_or_else(|| {
             let content = watch::read(&self.options.config);
             if let (Ok(content), Some(watcher)) = (&content, &self.watcher) {
@@ -196,8 +196,12 @@ impl Driver {
             content
         });
         let (options, sockets) = (&mut self.options, &self.listeners.sockets);
-        let prepared =
-            content.and_then(|c| Prepared::reload(&c, options, sockets, &self.controller));
+        let prepared = content.and_then(|content| {
+            let parsed = self.watcher.as_ref().and_then(|w| w.take_parsed(&content));
+            let (config, parse_began) = parsed.unzip();
+            began = parse_began.map_or(began, Instant::from_std);
+            Prepared::reload(&content, config, options, sockets, &self.controller)
+        });
         match prepared {
             Ok(prepared) => {
                 self.listeners.replace(prepared.bound, &self.log).await?;

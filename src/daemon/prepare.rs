@@ -29,11 +29,12 @@ pub struct Prepared {
 impl Prepared {
     pub fn reload(
         content: &[u8],
+        parsed: Option<Config>,
         options: &mut Options,
         sockets: &Sockets,
         controller: &Controller,
     ) -> Result<Self, Diagnostic> {
-        let config = config::parse(content, &options.config)?;
+        let config = parsed.map_or_else(|| config::parse(content, &options.config), Ok)?;
         (controller.check(&config))
             .map_err(|unusable| refuse(content, &options.config, unusable))?;
         let known = controller.known_addresses(None).into_iter();

@@ -4,6 +4,7 @@
 //! differs from what was last seen, no writer is known to hold the file, and a second read agrees.
 
 mod chain;
+mod draft;
 mod events;
 mod file;
 mod opens;
@@ -16,10 +17,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 pub use chain::entries_on_the_way;
+use draft::Draft;
 use events::{Events, Hint};
 pub use file::{read, read_bounded};
 
-use crate::config::Diagnostic;
+use crate::config::{Config, Diagnostic};
 
 /// The steps of one save come closer together than this.
 const QUIET: Duration = Duration::from_millis(25);
@@ -36,12 +38,14 @@ const REREAD: Duration = Duration::from_secs(2);
 /// A writer whose open was not seen may not exist, and is waited for only this long after a write.
 const UNSEEN_WRITER: Duration = REREAD;
 const POLL: Duration = Duration::from_millis(250);
+const PARSE_POLL: Duration = Duration::from_millis(1);
 
 type Content = Result<Vec<u8>, Diagnostic>;
 
 /// Watches until it is dropped.
 pub struct Watcher {
     last: LastSeen,
+    draft: Draft,
     hints: Sender<Hint>,
 }
 
@@ -54,19 +58,25 @@ impl Watcher {
         on_save: impl FnMut(Content) + Send + 'static,
     ) -> Self {
         let last = LastSeen(Arc::new(Mutex::new(Ok(running))));
-        let (hints, received) = mpsc::channel();
+        let ((hints, received), draft) = (mpsc::channel(), Draft::default());
         let watch = Watch {
             events: Events::start(&path, hints.clone()),
             path,
             hints: received,
             last: last.clone(),
+            draft: draft.clone(),
             writer: Writer::None,
         };
         let thread = thread::Builder::new().name("config-watch".into());
         if let Err(error) = thread.spawn(move || watch.run(on_save)) {
             tracing::error!(reason = %error, "config not watched");
         }
-        Self { last, hints }
+        Self { last, draft, hints }
+    }
+
+    /// The config in `content` and when its parse began, if that was while its save was awaited.
+    pub fn take_parsed(&self, content: &[u8]) -> Option<(Config, Instant)> {
+        self.draft.take(content)
     }
 
     /// A forced reload has read `content`, so it is no news.
@@ -127,6 +137,7 @@ struct Watch {
     events: Events,
     hints: Receiver<Hint>,
     last: LastSeen,
+    draft: Draft,
     writer: Writer,
 }
 
@@ -138,6 +149,9 @@ impl Watch {
             let mut disturbed = false;
             if let Some(content) = self.news() {
                 disturbed = self.wait(self.patience(&content, prompted))?;
+                while !disturbed && self.draft.is_parsing() {
+                    disturbed = self.wait(PARSE_POLL)?;
+                }
                 self.events.flush();
                 disturbed |= self.wait(Duration::ZERO)?;
                 if !disturbed && self.news().as_ref() == Some(&content) {
@@ -152,9 +166,35 @@ impl Watch {
             };
             prompted = disturbed || self.wait(idle)?;
             if prompted {
-                let began = Instant::now();
-                while began.elapsed() < LONGEST_BURST && self.wait(QUIET)? {}
+                self.await_quiet()?;
+            } else {
+                self.draft.clear();
             }
+        }
+    }
+
+    /// Waits for the steps of a save to end. A short pause is enough to begin a draft.
+    fn await_quiet(&mut self) -> Result<(), Stopped> {
+        let began = Instant::now();
+        while began.elapsed() < LONGEST_BURST {
+            if !self.wait(CONFIRM)? {
+                self.begin_draft();
+                if !self.wait(QUIET - CONFIRM)? {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn begin_draft(&mut self) {
+        // Our open must not follow another program's unseen, or inotify would merge the two.
+        self.events.follow(&self.path);
+        if (self.path.metadata()).is_ok_and(|file| file.len() >= draft::SMALLEST)
+            && !self.draft.is_parsing()
+            && let Some(Ok(content)) = self.news()
+        {
+            self.draft.begin(content, self.path.clone());
         }
     }
 

@@ -271,6 +271,26 @@ fn the_last_of_many_quick_saves_applies() {
 }
 
 #[test]
+fn a_large_file_that_is_parsed_early_applies_as_it_was_last_saved() {
+    let large = |weight| version(weight) + &"# room for many upstreams\n".repeat(20_000);
+    let lb = Balancer::start(&version(1));
+    lb.save(&large(2));
+    expect_step(&lb, 1, 2);
+    for last in [4, 6, 8, 10] {
+        lb.save(&large(last - 1));
+        // Long enough for a parse to begin, but not for the save to count as ended.
+        sleep(ms(12));
+        lb.save(&large(last));
+        let end = format!("-> {last}");
+        lb.wait_line("the last save", |line| {
+            line.get("changes").is_some_and(|text| text.ends_with(&end))
+        });
+    }
+    let line = lb.reload_rejected(&(large(11) + "wieght = 2"));
+    assert!(line.field("reason").contains("wieght"), "{}", line.text);
+}
+
+#[test]
 fn reading_touching_or_saving_the_same_content_reloads_nothing() {
     let lb = Balancer::start(&version(1));
     lb.run(["check"]).success();
