@@ -56,6 +56,8 @@ struct Options {
 enum LoadName {
     /// A connection for each exchange
     Conn,
+    /// The same over a slow link, so that each connect has to wait
+    Far,
     /// Ping-pong with 128 bytes
     Rr,
     /// The same on one connection, so that each message is a wake-up of its own
@@ -130,6 +132,7 @@ fn compare(options: Options) -> Result<()> {
     let mut costs = Vec::new();
     for (name, event) in [
         (LoadName::Conn, race::CONN),
+        (LoadName::Far, race::FAR),
         (LoadName::Rr, race::RR),
         (LoadName::Rr1, race::RR1),
         (LoadName::Rr1k, race::RR1K),

@@ -6,10 +6,12 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::process::Command;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::common::process::output;
 use crate::common::report::{figure, print_table};
 use crate::common::{Result, quantile, sandbox};
 use crate::configs::{Key, Pool};
@@ -20,6 +22,8 @@ use crate::{Job, Plan};
 
 /// Each proxy gets a user of its own from here on, since the budget for pipes is a user's.
 const FIRST_USER: u32 = 64_100;
+/// On plain loopback a connect is over when its call returns. A standing queue delays each packet.
+const SLOW_LINK: &str = "qdisc add dev lo root tbf rate 20mbit burst 3000 limit 10mb";
 
 #[derive(Clone, Copy)]
 pub struct Event {
@@ -29,6 +33,7 @@ pub struct Event {
     pool: Pool,
     unprivileged: bool,
     counts_kernel: bool,
+    slow_link: bool,
 }
 
 pub const CONN: Event = Event::new(
@@ -38,6 +43,12 @@ pub const CONN: Event = Event::new(
     32,
     128,
 );
+pub const FAR: Event = Event {
+    name: "far",
+    about: "the same, with connects that wait",
+    slow_link: true,
+    ..CONN
+};
 pub const RR: Event = Event::new("rr", "128-byte ping-pong", Traffic::PingPong, 64, 128);
 pub const RR1: Event = Event::new("rr1", "the same, one connection", Traffic::PingPong, 1, 128);
 pub const RR1K: Event = Event::new(
@@ -113,6 +124,7 @@ impl Event {
             pool: Pool::SINGLE,
             unprivileged: false,
             counts_kernel: false,
+            slow_link: false,
         }
     }
 
@@ -150,6 +162,7 @@ impl Event {
             pool: self.pool,
             // Run by anyone but root, the proxies lack privileges anyway.
             change_user: self.unprivileged && rustix::process::geteuid().is_root(),
+            slow_link: self.slow_link,
             cpus: cpus.to_vec(),
             span,
         }))
@@ -238,6 +251,7 @@ pub struct Heat {
     shape: Shape,
     pool: Pool,
     change_user: bool,
+    slow_link: bool,
     cpus: Vec<usize>,
     span: Duration,
 }
@@ -255,6 +269,9 @@ impl Heat {
         for (lane, contender) in self.field.iter().enumerate() {
             let user = self.change_user.then_some(FIRST_USER + lane as u32);
             proxies.push(contender.start(launcher(), self.pool, &routes(lane)[..1], user)?);
+        }
+        if self.slow_link {
+            output(Command::new("tc").args(SLOW_LINK.split(' ')))?;
         }
         let mut generators = Vec::new();
         for (lane, proxy) in proxies.iter().enumerate() {
