@@ -129,10 +129,11 @@ impl ConnectionTable {
         }
     }
 
-    /// Waits for the earliest moment given to [`Self::scan_by`], and forgets them all.
-    pub async fn scan_due(&self) {
+    /// Waits for the earliest moment given to [`Self::scan_by`], and forgets them all. It also
+    /// waits for `not_before`.
+    pub async fn scan_due(&self, not_before: Moment) {
         loop {
-            let (due, now) = (self.next_scan.get(), clock::now());
+            let (due, now) = (self.next_scan.get().max(not_before), clock::now());
             if due <= now {
                 return self.next_scan.set(Moment::NEVER);
             }

@@ -18,8 +18,9 @@ const RESET_GRACE_MILLIS: u64 = 1000;
 /// Scans the table whenever something in it is due.
 pub async fn run(worker: Rc<Worker>) {
     let table = &worker.table;
+    let mut rests_until = Moment(0);
     loop {
-        table.scan_due().await;
+        table.scan_due(rests_until).await;
         let (snapshot, now) = (worker.shared.snapshot.load_full(), clock::now());
         let visit = |key| {
             let Some(mut connection) = table.get(key) else {
@@ -42,7 +43,7 @@ pub async fn run(worker: Rc<Worker>) {
         table.scan_by(worker.buffers.borrow_mut().pipes.release_unused(now));
         table.shrink();
         // Resting in proportion keeps the cost of scans the same for any number of connections.
-        tokio::time::sleep(Duration::from_millis(5 + table.capacity() as u64 / 100)).await;
+        rests_until = clock::now().plus_millis(5 + table.capacity() as u64 / 100);
     }
 }
 
