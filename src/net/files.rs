@@ -5,6 +5,11 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 /// Linux's default ceiling, for a hard limit that says "unlimited".
 const MOST_FILES: u64 = 1 << 20;
 
+/// The soft limit, which another program can lower at any time.
+pub fn limit() -> usize {
+    getrlimit(Resource::Nofile).current.unwrap_or(MOST_FILES) as usize
+}
+
 /// Raises the soft limit as far as allowed, and returns it.
 pub fn raise_limit() -> usize {
     let Rlimit { current, maximum } = getrlimit(Resource::Nofile);

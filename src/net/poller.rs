@@ -20,9 +20,9 @@ use slab::Slab;
 
 pub use rustix::event::epoll::EventFlags as Events;
 
-/// The most events in one turn. The kernel looks at each socket as it reports it, and with few of
-/// them that is still in the cache for the read.
-const BATCH: usize = 16;
+/// The kernel looks at each socket as it reports it. In a short turn, the socket is still in the
+/// cache for the read.
+pub const EVENTS_IN_A_TURN: usize = 32;
 
 thread_local!(static CURRENT: OnceCell<Rc<Poller>> = const { OnceCell::new() });
 
@@ -152,7 +152,8 @@ impl Poller {
         let has_deferred = !self.deferred.borrow().is_empty();
         let sleeps =
             !has_work && !has_deferred && self.doorbell.change(Doorbell::AWAKE, Doorbell::ASLEEP);
-        let (mut room, no_wait) = ([MaybeUninit::<Event>::uninit(); BATCH], Timespec::default());
+        let mut room = [MaybeUninit::<Event>::uninit(); EVENTS_IN_A_TURN];
+        let no_wait = Timespec::default();
         let outcome = epoll::wait(&self.epoll, &mut room, (!sleeps).then_some(&no_wait));
         self.doorbell.change(Doorbell::ASLEEP, Doorbell::AWAKE);
         let events = match outcome {

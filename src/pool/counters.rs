@@ -175,6 +175,11 @@ impl<W: Word> Throttles<W> {
         self.0[word.index()].1.hit(now)
     }
 
+    pub fn last_report(&self, word: W) -> Option<Moment> {
+        let quiet_until = self.0[word.index()].1.quiet_until.load(Relaxed);
+        quiet_until.checked_sub(Throttle::QUIET_MILLIS).map(Moment)
+    }
+
     /// The counts that were held back and may be reported now.
     pub fn due(&self, now: Moment) -> impl Iterator<Item = (W, u64)> {
         let due = move |(word, throttle): &(W, Throttle)| Some((*word, throttle.due(now)?));

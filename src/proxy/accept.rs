@@ -11,54 +11,52 @@ use socket2::Socket;
 use tokio::time::{sleep, timeout};
 
 use super::command::Command;
+use super::shared::Shared;
 use super::worker::Worker;
 use super::{account, setup};
-use crate::net::poller::next_turn;
+use crate::net::poller::{EVENTS_IN_A_TURN, next_turn};
 use crate::net::watched::Watched;
-use crate::net::{clock, inbound};
-use crate::pool::{Admission, Full, ListenerId, ListenerState, Moment, Shortage, Snapshot};
+use crate::net::{clock, files, inbound};
+use crate::pool::{Frontend, Full, ListenerId, ListenerState, Moment, Shortage, Snapshot};
 
 /// A failed `accept` leaves the socket readable, so trying again at once would spin.
 const PAUSE: Duration = Duration::from_millis(25);
-/// A flood of clients must not hold up those that are connected.
-const ACCEPTS_IN_A_TURN: u64 = 8;
+/// A flood of clients must not hold up those that are connected, and each brings two events or more.
+const ACCEPTS_IN_A_TURN: usize = EVENTS_IN_A_TURN / 2;
+const WARY_AFTER_SHORTAGE: Duration = Duration::from_secs(60);
 /// Bounds the last look at a backlog that clients keep joining.
 const LONGEST_BACKLOG: usize = u16::MAX as usize;
 
+/// Why no more clients can be accepted.
+enum Stop {
+    NoneWaiting,
+    Full(Full),
+    Failed(io::Error),
+}
+
 pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
     let listener = Watched::new(socket.clone());
-    let mut in_a_row = 0;
     loop {
         if let Err(error) = poll_fn(|cx| listener.poll_readable(cx)).await {
             account::ran_out(&worker.shared, account::shortage(&error));
             sleep(PAUSE).await;
             continue;
         }
-        if in_a_row == ACCEPTS_IN_A_TURN {
-            in_a_row = 0;
-            next_turn().await;
-        }
-        in_a_row += 1;
         let snapshot = worker.shared.snapshot.load_full();
         let Some(frontend) = snapshot.frontend(id) else {
             return;
         };
-        match frontend.reserve(worker.shared.max_connections.load(Relaxed)) {
-            Ok(admission) => match accept_one(&worker, snapshot, admission, &socket) {
-                Ok(()) => {}
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {
-                    in_a_row = 0;
-                    listener.clear_readable();
-                }
-                Err(error) if inbound::is_clients_error(&error) => {}
-                Err(error) => {
-                    account::ran_out(&worker.shared, account::shortage(&error));
-                    evict_oldest(&worker, &worker.shared.snapshot.load(), None);
-                    sleep(PAUSE).await;
-                }
-            },
-            Err(_) if !inbound::has_backlog(&socket) => listener.clear_readable(),
-            Err(full) => make_room(&worker, &snapshot, &frontend.state, full).await,
+        let most = batch_size(&worker.shared);
+        match take_batch(&worker, &snapshot, frontend, &socket, most) {
+            Ok(()) => next_turn().await,
+            Err(Stop::NoneWaiting) => listener.clear_readable(),
+            Err(Stop::Full(_)) if !inbound::has_backlog(&socket) => listener.clear_readable(),
+            Err(Stop::Full(full)) => make_room(&worker, &snapshot, &frontend.state, full).await,
+            Err(Stop::Failed(error)) => {
+                account::ran_out(&worker.shared, account::shortage(&error));
+                evict_oldest(&worker, &snapshot, None);
+                sleep(PAUSE).await;
+            }
         }
     }
 }
@@ -70,25 +68,59 @@ pub fn take_backlog(worker: &Rc<Worker>, id: ListenerId, socket: &Socket) {
         return;
     };
     for _ in 0..LONGEST_BACKLOG {
-        let Ok(admission) = frontend.reserve(worker.shared.max_connections.load(Relaxed)) else {
-            return;
-        };
-        if accept_one(worker, snapshot.clone(), admission, socket).is_err() {
+        if take_batch(worker, &snapshot, frontend, socket, 1).is_err() {
             return;
         }
     }
 }
 
-fn accept_one(
+/// The limit on connections leaves each client a descriptor to dial with. Where that may no longer
+/// hold, a batch could take the last ones and serve nobody.
+fn batch_size(shared: &Shared) -> usize {
+    let last_shortage = shared.shortages.last_report(Shortage::Descriptors);
+    let is_recent = last_shortage.is_some_and(|at| clock::now().since(at) < WARY_AFTER_SHORTAGE);
+    match is_recent || files::limit() < shared.budget.files {
+        true => 1,
+        false => ACCEPTS_IN_A_TURN,
+    }
+}
+
+/// Accepts up to `most` clients and sets them up. `Ok` if it is worth trying for more.
+fn take_batch(
     worker: &Rc<Worker>,
-    snapshot: Arc<Snapshot>,
-    admission: Admission,
+    snapshot: &Arc<Snapshot>,
+    frontend: &Frontend,
     socket: &Socket,
-) -> io::Result<()> {
-    let (socket, peer) = inbound::accept(socket)?;
-    admission.listener().accepted.fetch_add(1, Relaxed);
-    setup::begin(worker, snapshot, admission, socket, peer);
-    Ok(())
+    most: usize,
+) -> Result<(), Stop> {
+    let mut clients = Vec::with_capacity(most);
+    let outcome = (0..most).try_for_each(|_| {
+        let admission = frontend.reserve(worker.shared.max_connections.load(Relaxed));
+        let admission = admission.map_err(Stop::Full)?;
+        match inbound::accept(socket) {
+            Ok((socket, peer)) => {
+                admission.listener().accepted.fetch_add(1, Relaxed);
+                clients.push(setup::begin(
+                    worker,
+                    snapshot.clone(),
+                    admission,
+                    socket,
+                    peer,
+                ));
+                Ok(())
+            }
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Err(Stop::NoneWaiting),
+            Err(error) if inbound::is_clients_error(&error) => Ok(()),
+            Err(error) => Err(Stop::Failed(error)),
+        }
+    });
+    let took_some = !clients.is_empty();
+    worker.batch.run(clients);
+    match outcome {
+        // Set-up may have refused some, and so made room. Look again before reporting a shortage.
+        Err(Stop::Full(_) | Stop::Failed(_)) if took_some => Ok(()),
+        outcome => outcome,
+    }
 }
 
 async fn make_room(worker: &Worker, snapshot: &Snapshot, listener: &ListenerState, full: Full) {

@@ -46,6 +46,7 @@ pub async fn next_upstream(
             Picked::Refused(refusal) => return Err(NoUpstream::Refused(refusal)),
             Picked::HandOver => return Err(NoUpstream::HandOver),
         };
+        worker.batch.next_step().await;
         if has_other_primary(worker, &pending.request.pool) {
             continue;
         }

@@ -1,11 +1,11 @@
-//! Runs a relay on a worker: puts it in the table, acts on its events, and takes it out at its end.
+//! Runs a relay on a worker: puts it in the table, and acts on its events.
 
 use std::io;
 
 use super::connection::{Connection, ConnectionInfo, DetachedConnection};
 use super::first_byte::{Alarm, Phase};
 use super::relay::{Relay, Step, UPSTREAM};
-use super::retry::{self, Cause, Decision};
+use super::retry::{self, Decision};
 use super::table::ConnectionKey;
 use super::worker::Worker;
 use super::{account, fault, timer};
@@ -58,25 +58,22 @@ fn hand_over(worker: &Worker, relay: Relay, info: ConnectionInfo) {
     worker.hand_over(DetachedConnection::Relay(Box::new((detached, info))));
 }
 
-/// Returns a cause if the client needs another upstream.
-pub fn advance(worker: &Worker, key: ConnectionKey, prompt: Prompt) -> Option<Cause> {
+/// Moves what bytes it can. The caller carries out the decision.
+pub fn advance(worker: &Worker, key: ConnectionKey, prompt: Prompt) -> Decision {
     let decided = fault::contain(&worker.shared, || {
-        let connection = &mut *worker.table.get(key)?;
+        let Some(mut connection) = worker.table.get(key) else {
+            return Decision::Stay;
+        };
         fault::inject("relay");
-        Some(match decide(worker, connection, prompt) {
-            Decision::Stay => match watch(worker, key, connection) {
+        match decide(worker, &mut connection, prompt) {
+            Decision::Stay => match watch(worker, key, &mut connection) {
                 Ok(()) => Decision::Stay,
                 Err(error) => Decision::Close(unwatched(worker, &error)),
             },
             decision => decision,
-        })
+        }
     });
-    match decided.unwrap_or(Some(Decision::Close(Close::Panic)))? {
-        Decision::Stay => {}
-        Decision::Close(reason) => worker.close(key, reason),
-        Decision::FailOver(cause) => return Some(cause),
-    }
-    None
+    decided.unwrap_or(Decision::Close(Close::Panic))
 }
 
 fn decide(worker: &Worker, connection: &mut Connection, prompt: Prompt) -> Decision {

@@ -4,8 +4,9 @@
 //! accept -> admit -> peek -> pick -> dial -> relay -> account
 //! ```
 //!
-//! `setup` runs the steps from admit to dial in a task, and `drive` the relay without one. Until an
-//! upstream's first byte, `retry` may decide that it has failed, and `failover` then picks again.
+//! `setup` runs the steps from admit to dial as async code, for a `batch` of clients at a time, and
+//! `drive` runs the relay without a task. Until an upstream's first byte, `retry` may decide that
+//! it has failed, and `failover` then picks again.
 //!
 //! Each worker is a thread that runs `event_loop`, and a connection stays on the worker
 //! that accepted it. The control task reaches workers only through the snapshot and [`Command`]s.
@@ -13,6 +14,7 @@
 mod accept;
 mod account;
 mod admit;
+mod batch;
 mod cancel;
 mod client;
 mod command;

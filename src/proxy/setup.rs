@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use socket2::Socket;
 
+use super::batch::Steps;
 use super::client::{Client, Request, RoutedClient};
 use super::connect::{self, NoUpstream, Upstream};
 use super::connection::{ConnectionInfo, DetachedConnection};
@@ -20,16 +21,16 @@ use crate::config::StartTls;
 use crate::net::clock::{self, within};
 use crate::net::stream::ResetOnDrop;
 use crate::net::watched::Watched;
-use crate::pool::{Admission, Frontend, Refusal, Route, Snapshot};
+use crate::pool::{Admission, Frontend, ListenerId, Refusal, Route, Snapshot};
 
-/// Sets up a client that has just been accepted.
+/// The set-up of a client that has just been accepted.
 pub fn begin(
     worker: &Rc<Worker>,
     snapshot: Arc<Snapshot>,
     admission: Admission,
     socket: Socket,
     peer: Option<SocketAddr>,
-) {
+) -> Steps {
     let client = worker.pending.insert(Client {
         id: worker.shared.next_id(),
         admission,
@@ -39,7 +40,7 @@ pub fn begin(
         arrived: clock::now(),
     });
     let socket = ResetOnDrop::new(Watched::new(socket));
-    worker.run_or_spawn(async move |worker| {
+    Box::pin(worker.clone().contain(async move |worker| {
         fault::inject("setup");
         let signal = client.close_signal();
         let peeked = {
@@ -56,8 +57,9 @@ pub fn begin(
             socket,
             request,
         };
+        worker.batch.next_step().await;
         pick_and_dial(worker, pending).await;
-    });
+    }))
 }
 
 /// Carries on with a client that another worker or process routed.
@@ -86,6 +88,8 @@ async fn admit_and_peek(
     socket: ResetOnDrop<Watched>,
 ) -> Result<Option<(ResetOnDrop<Watched>, Request)>, Refusal> {
     let id = client.get().admission.listener().id;
+    // The client may have connected after a change that came in the middle of its batch.
+    refresh(worker, &mut snapshot, id);
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
     let mut preamble = Preamble::default();
     if !frontend.trusts(client.get().ip()) {
@@ -111,10 +115,7 @@ async fn admit_and_peek(
             return Ok(None);
         }
         // Health and routes may have changed during the wait.
-        let latest = worker.shared.snapshot.load();
-        if !Arc::ptr_eq(&latest, &snapshot) && latest.frontend(id).is_some() {
-            snapshot = latest.clone();
-        }
+        refresh(worker, &mut snapshot, id);
     }
 
     let frontend = snapshot.frontend(id).ok_or(Refusal::NoRoute)?;
@@ -135,6 +136,14 @@ async fn admit_and_peek(
         retry_until: None,
     };
     Ok(Some((socket, request)))
+}
+
+/// Moves on to the latest snapshot, unless the listener has left it.
+fn refresh(worker: &Worker, snapshot: &mut Arc<Snapshot>, listener: ListenerId) {
+    let latest = worker.shared.snapshot.load();
+    if !Arc::ptr_eq(&latest, snapshot) && latest.frontend(listener).is_some() {
+        *snapshot = latest.clone();
+    }
 }
 
 async fn read_preamble(
@@ -175,7 +184,10 @@ async fn pick_and_dial(worker: &Worker, mut pending: PendingClient) {
         signal.unless_closed(steps).await
     };
     match found.unwrap_or(Err(NoUpstream::Refused(Refusal::Operator))) {
-        Ok(upstream) => connect::start_relay(worker, pending, upstream, history),
+        Ok(upstream) => {
+            worker.batch.next_step().await;
+            connect::start_relay(worker, pending, upstream, history);
+        }
         Err(NoUpstream::HandOver) => {
             worker.hand_over(DetachedConnection::Waiting(Box::new(pending.detach())));
         }

@@ -5,10 +5,11 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::Poll;
 
 use tokio::sync::mpsc;
 
+use super::batch::Batch;
 use super::connection::{Connection, ConnectionInfo, DetachedConnection};
 use super::first_byte::Phase;
 use super::hellos::PendingHellos;
@@ -27,6 +28,7 @@ pub struct Worker {
     pub shared: Arc<Shared>,
     pub poller: Rc<Poller>,
     pub buffers: RefCell<Buffers>,
+    pub batch: Batch,
     /// Clients in set-up.
     pub pending: PendingClients,
     /// Those of them that wait for a hello.
@@ -45,6 +47,7 @@ impl Worker {
             poller,
             buffers: RefCell::new(Buffers::new(shared.budget.pipes_per_worker)),
             shared,
+            batch: Batch::default(),
             pending: PendingClients::default(),
             hellos: PendingHellos::default(),
             table: ConnectionTable::default(),
@@ -53,21 +56,13 @@ impl Worker {
         }
     }
 
-    /// Starts a task for one client. A panic in it ends only that client.
+    /// Starts a task for one client.
     pub fn spawn(self: &Rc<Self>, steps: impl AsyncFnOnce(&Self) + 'static) {
         tokio::task::spawn_local(self.clone().contain(steps));
     }
 
-    /// Runs `steps` now, and starts a task only if they have to wait. Most clients never do.
-    pub fn run_or_spawn(self: &Rc<Self>, steps: impl AsyncFnOnce(&Self) + 'static) {
-        let mut steps = Box::pin(self.clone().contain(steps));
-        let first = steps.as_mut().poll(&mut Context::from_waker(Waker::noop()));
-        if first.is_pending() {
-            tokio::task::spawn_local(steps);
-        }
-    }
-
-    async fn contain(self: Rc<Self>, steps: impl AsyncFnOnce(&Self)) {
+    /// Runs one client's steps. A panic in them ends only that client.
+    pub async fn contain(self: Rc<Self>, steps: impl AsyncFnOnce(&Self)) {
         let mut steps = pin!(steps(&self));
         poll_fn(|cx| {
             fault::contain(&self.shared, || steps.as_mut().poll(cx)).unwrap_or(Poll::Ready(()))

@@ -2,6 +2,7 @@
 
 mod admission;
 mod bulk;
+mod bursts;
 mod cancel;
 mod failover;
 mod health;

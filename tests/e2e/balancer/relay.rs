@@ -41,10 +41,10 @@ fn data_and_its_end_that_arrive_together_are_both_passed_on() {
     let relay = Relay::new("");
     for length in [1, 1000, 16 * 1024, 32 * 1024] {
         for (from, to) in relay.both_ways() {
-            relay.lb.signal(Signal::STOP);
-            from.send(Seeded::new(1).bytes(length));
-            from.finish();
-            relay.lb.signal(Signal::CONT);
+            relay.lb.while_stopped(|| {
+                from.send(Seeded::new(1).bytes(length));
+                from.finish();
+            });
             assert_eq!(Seeded::new(1).read_to_end(&to).unwrap(), length);
         }
     }
@@ -75,10 +75,10 @@ fn a_reset_is_passed_on_as_a_reset() {
 fn a_reset_right_behind_data_is_no_clean_end() {
     let relay = Relay::new("");
     for (from, to) in relay.both_ways() {
-        relay.lb.signal(Signal::STOP);
-        from.send("half an answ");
-        from.reset();
-        relay.lb.signal(Signal::CONT);
+        relay.lb.while_stopped(|| {
+            from.send("half an answ");
+            from.reset();
+        });
         assert!(b"half an answ".starts_with(&to.expect_reset()));
     }
 }
@@ -168,13 +168,13 @@ fn bytes_behind_urgent_data_are_not_held_back() {
             .set_out_of_band_inline(true)
             .unwrap();
         // A read stops short at the urgent byte, with more waiting behind it.
-        relay.lb.signal(Signal::STOP);
-        from.send("before");
-        socket2::SockRef::from(&from)
-            .send_out_of_band(b"!")
-            .unwrap();
-        from.send("after\n");
-        relay.lb.signal(Signal::CONT);
+        relay.lb.while_stopped(|| {
+            from.send("before");
+            socket2::SockRef::from(&from)
+                .send_out_of_band(b"!")
+                .unwrap();
+            from.send("after\n");
+        });
         assert_eq!(to.line().replace('!', ""), "beforeafter");
     }
 }
@@ -213,9 +213,9 @@ fn more_than_one_read_arrives_though_nothing_follows_it() {
     let relay = Relay::new("");
     for (from, to) in relay.both_ways() {
         let bytes = vec![7; 80_000];
-        relay.lb.signal(Signal::STOP);
-        from.send(&bytes);
-        relay.lb.signal(Signal::CONT);
+        relay.lb.while_stopped(|| {
+            from.send(&bytes);
+        });
         to.expect_bytes(bytes);
     }
 }

@@ -4,22 +4,27 @@ use rustix::process::{Pid, Resource, Rlimit, getrlimit, prlimit};
 
 use super::*;
 
-/// While this lives, the balancer can open no descriptor.
+/// While this lives, the balancer has a lower limit on descriptors.
 pub struct Shortage {
     pid: Option<Pid>,
     usual: Rlimit,
 }
 
 impl Shortage {
+    /// It can open none.
     pub fn begin(lb: &Balancer) -> Self {
+        Self::with_limit(lb, 3)
+    }
+
+    fn with_limit(lb: &Balancer, files: usize) -> Self {
         let pid = Pid::from_raw(lb.pid() as i32);
-        let none = Rlimit {
-            current: Some(3),
+        let lower = Rlimit {
+            current: Some(files as u64),
             ..getrlimit(Resource::Nofile)
         };
         Self {
             pid,
-            usual: prlimit(pid, Resource::Nofile, none).unwrap(),
+            usual: prlimit(pid, Resource::Nofile, lower).unwrap(),
         }
     }
 }
@@ -44,14 +49,18 @@ fn clients_beyond_the_file_limit_wait_in_the_backlog_and_none_is_lost() {
     let a = Backend::named("a");
     let config = format!("workers = 2\n{}", one_pool(CHECKED_OFTEN, &[&a]));
     let lb = Balancer::with(&config).file_limit(128, 128).start();
-    let mut clients: Vec<_> = (0..120).map(|_| connect(lb.address())).collect();
+    let clients: Vec<_> = (0..120).map(|_| connect(lb.address())).collect();
     lb.wait_log("out of resources");
     assert_eq!(
         lb.upstream("a")["health"],
         "up",
         "commands and probes still have descriptors"
     );
-    // Each worker has a backlog of its own, so the order is open.
+    expect_all_served(clients);
+}
+
+/// In any order. Each leaves once it is served, which makes room for the next.
+fn expect_all_served(mut clients: Vec<TcpStream>) {
     eventually("all are served", || {
         for stream in clients.extract_if(.., |stream| !stream.is_quiet_for(ms(0))) {
             assert_eq!(stream.line(), "a");
@@ -82,6 +91,18 @@ fn out_of_descriptors_it_neither_spins_nor_blames_and_then_resumes() {
         lb.logged("out of resources").len() < 5,
         "a flood of one error is a count"
     );
+}
+
+#[test]
+fn a_burst_leaves_descriptors_to_dial_with() {
+    let a = Backend::named("a");
+    let pool = one_pool(&format!("{UNCHECKED}\nconnect_timeout = '1h'"), &[&a]);
+    let lb = Balancer::start(&format!("workers = 1\n{pool}"));
+    let (address, _shortage) = (
+        lb.address(),
+        Shortage::with_limit(&lb, lb.descriptors() + 8),
+    );
+    expect_all_served(lb.while_stopped(|| [(); 30].map(|()| connect(address)).into()));
 }
 
 #[test]

@@ -49,6 +49,20 @@ fn a_panic_in_set_up_ends_that_connection_only() {
 }
 
 #[test]
+fn a_panic_in_set_up_spares_the_clients_that_were_accepted_with_it() {
+    let a = Backend::named("a");
+    let lb = start(&a);
+    arm(&lb, "setup");
+    let address = lb.address();
+    let clients = lb.while_stopped(|| [(); 5].map(|()| connect(address)));
+    clients[0].expect_closed();
+    for client in &clients[1..] {
+        assert_eq!(client.line(), "a");
+    }
+    expect_one_contained_panic(&lb, "setup");
+}
+
+#[test]
 fn a_panic_in_a_relay_resets_that_connection_only() {
     let a = Backend::named("a");
     let lb = start(&a);

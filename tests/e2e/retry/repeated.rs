@@ -118,9 +118,9 @@ fn a_reset_stays_a_reset_when_a_repeated_request_is_the_first_to_meet_it() {
     let server = second.accept().unwrap().0;
     server.expect_bytes("q");
     lb.status();
-    lb.signal(Signal::STOP);
-    server.send("partial");
-    server.reset();
-    lb.signal(Signal::CONT);
+    lb.while_stopped(|| {
+        server.send("partial");
+        server.reset();
+    });
     assert_eq!(client.expect_reset(), b"partial");
 }

@@ -274,10 +274,10 @@ fn a_hello_goes_on_when_a_write_finds_its_unix_upstream_gone() {
     client.send(&hello[..20]);
     let mut server = first.accept().unwrap().0;
     server.read_exact(&mut [0]).unwrap();
-    lb.signal(Signal::STOP);
-    client.send(&hello[20..]);
-    drop(server);
-    lb.signal(Signal::CONT);
+    lb.while_stopped(|| {
+        client.send(&hello[20..]);
+        drop(server);
+    });
     let server = next.accept();
     server.expect_bytes(&hello);
     converse(&client, &server);

@@ -264,6 +264,19 @@ impl Balancer {
         send_signal(self.pid(), signal).expect("the balancer is gone");
     }
 
+    /// Has the balancer find at once all that `act` does.
+    pub fn while_stopped<T>(&self, act: impl FnOnce() -> T) -> T {
+        self.signal(Signal::STOP);
+        eventually("each of its threads stops", || {
+            let threads = fs::read_dir(format!("/proc/{}/task", self.pid())).unwrap();
+            let mut states = threads.map(|t| fs::read_to_string(t?.path().join("status")));
+            states.all(|status| status.is_ok_and(|text| text.contains("State:\tT")))
+        });
+        let outcome = act();
+        self.signal(Signal::CONT);
+        outcome
+    }
+
     /// Whether the process that serves now is alive.
     pub fn is_running(&self) -> bool {
         super::program::is_alive(self.pid())
