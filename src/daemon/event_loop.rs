@@ -190,7 +190,7 @@ impl Driver {
     async fn tick(&mut self) -> Result<(), Error> {
         fault::inject("control");
         orphans::reap();
-        self.shared.command(|_| Command::Ping).await?;
+        self.shared.command(|_| Command::Tick).await?;
         self.systemd.alive();
         self.report_status();
         proxy::report_held_back(&self.shared);

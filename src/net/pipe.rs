@@ -30,8 +30,11 @@ impl Pipe {
         pipe::splice(from, None, &self.inlet, None, most, SpliceFlags::NONBLOCK)
     }
 
-    pub fn pour(&self, to: &Socket, most: usize) -> Result<usize> {
-        pipe::splice(&self.outlet, None, to, None, most, SpliceFlags::NONBLOCK)
+    /// With `more_follows`, a last packet that is not full waits for the next write.
+    pub fn pour(&self, to: &Socket, most: usize, more_follows: bool) -> Result<usize> {
+        let mut flags = SpliceFlags::NONBLOCK;
+        flags.set(SpliceFlags::MORE, more_follows);
+        pipe::splice(&self.outlet, None, to, None, most, flags)
     }
 
     pub fn read(&self, into: &mut [u8]) -> Result<usize> {

@@ -17,6 +17,11 @@ pub fn peek(socket: &Socket, into: &mut [u8]) -> Result<usize> {
     rustix::net::recv(socket, into, RecvFlags::PEEK).map(|(count, _)| count)
 }
 
+/// Asking takes no pending error from the socket, as a peek would.
+pub fn has_unread(socket: &Socket) -> bool {
+    rustix::io::ioctl_fionread(socket).is_ok_and(|count| count > 0)
+}
+
 pub fn send(socket: &Socket, bytes: &[u8]) -> Result<usize> {
     rustix::net::send(socket, bytes, SendFlags::empty())
 }

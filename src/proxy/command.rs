@@ -38,6 +38,8 @@ pub enum Command {
     Stop,
     /// Shows that the worker is alive.
     Ping,
+    /// The same, about once a second. The worker also closes the pipes that it no longer uses.
+    Tick,
 }
 
 /// Asks which addresses a client is connected to, through one listener.

@@ -115,9 +115,6 @@ fn move_bytes(worker: &Worker, connection: &mut Connection, side: usize, events:
     if deadline_moved {
         worker.table.scan_by(timer::next_deadline(connection, now));
     }
-    if work.spliced {
-        worker.table.scan_by(buffers.pipes.touch(now));
-    }
     step
 }
 

@@ -155,7 +155,11 @@ async fn execute(worker: &Rc<Worker>, tasks: &mut Tasks, command: Command) {
             _ = (tasks.running).spawn_local(listing::run(worker.clone(), asked))
         }
         Command::Stop => worker.close_where(Close::Shutdown, |_| true),
-        Command::Ping => fault::inject("worker"),
+        Command::Ping => {}
+        Command::Tick => {
+            fault::inject("worker");
+            worker.buffers.borrow_mut().pipes.release_unused();
+        }
     }
 }
 

@@ -40,7 +40,6 @@ pub async fn run(worker: Rc<Worker>) {
         };
         table.scan(visit).await;
         drop(snapshot);
-        table.scan_by(worker.buffers.borrow_mut().pipes.release_unused(now));
         table.shrink();
         // Resting in proportion keeps the cost of scans the same for any number of connections.
         rests_until = clock::now().plus_millis(5 + table.capacity() as u64 / 100);

@@ -88,7 +88,7 @@ pub fn unrepeatable_bytes(pending: &PendingClient) -> impl Future<Output = Optio
         loop {
             tokio::time::sleep(HANDOVER_POLL).await;
             // A peek would take a reset's error, which the relay has yet to find.
-            if rustix::io::ioctl_fionread(&socket).ok()? == 0 {
+            if !stream::has_unread(&socket) {
                 continue;
             }
             let count = stream::peek(&socket, &mut more).ok()?;

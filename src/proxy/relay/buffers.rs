@@ -7,11 +7,8 @@ use socket2::Socket;
 
 use crate::net::pipe::Pipe;
 use crate::net::stream;
-use crate::pool::Moment;
 
 const BUFFER_BYTES: usize = 64 * 1024;
-/// Unused pipes are closed after this, and a refused one is asked for again.
-const PIPE_REST_MILLIS: u64 = 500;
 
 /// What a worker lends to whichever connection is running.
 pub struct Buffers {
@@ -53,7 +50,7 @@ impl Held {
                 Ok(*written == bytes.len())
             }
             Self::Piped { pipe, left } => {
-                *left -= pipe.pipe.pour(socket, *left)?;
+                *left -= pipe.pipe.pour(socket, *left, false)?;
                 Ok(*left == 0)
             }
         }
@@ -85,7 +82,8 @@ pub struct Pipes {
     open: Rc<()>,
     most: usize,
     refused: bool,
-    last_wanted: Moment,
+    /// Since the last [`Self::release_unused`].
+    wanted: bool,
 }
 
 impl Pipes {
@@ -95,11 +93,12 @@ impl Pipes {
             open: Rc::default(),
             most,
             refused: false,
-            last_wanted: Moment(0),
+            wanted: false,
         }
     }
 
     pub fn take(&mut self) -> Option<PooledPipe> {
+        self.wanted = true;
         self.empty.pop().or_else(|| {
             if self.refused || Rc::strong_count(&self.open) > self.most {
                 return None;
@@ -116,20 +115,12 @@ impl Pipes {
         self.empty.push(pipe);
     }
 
-    /// Notes that pipes are in demand. Returns when to call [`Self::release_unused`].
-    pub fn touch(&mut self, now: Moment) -> Moment {
-        self.last_wanted = now;
-        now.plus_millis(PIPE_REST_MILLIS)
-    }
-
-    /// Returns when to call it again.
-    pub fn release_unused(&mut self, now: Moment) -> Moment {
+    /// Closes the empty pipes if none was wanted since the last call. After a refusal, it lets
+    /// [`Self::take`] ask the system again.
+    pub fn release_unused(&mut self) {
         self.refused = false;
-        let rested = self.last_wanted.plus_millis(PIPE_REST_MILLIS);
-        if now < rested {
-            return rested;
+        if !std::mem::take(&mut self.wanted) {
+            self.empty.clear();
         }
-        self.empty.clear();
-        Moment::NEVER
     }
 }

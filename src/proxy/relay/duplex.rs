@@ -45,7 +45,6 @@ pub struct Work {
     pub progressed: bool,
     /// A side ended or failed.
     pub changed: bool,
-    pub spliced: bool,
     early_end: bool,
 }
 
@@ -124,7 +123,6 @@ impl Relay {
         let moved = transfer.moved;
         work.read[side] += moved.read;
         work.progressed |= moved.read > 0 || moved.wrote_held;
-        work.spliced |= moved.wanted_pipe;
         let Err(stop) = outcome else {
             return;
         };

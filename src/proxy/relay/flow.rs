@@ -59,7 +59,6 @@ pub struct Transfer<'a> {
 pub struct Moved {
     pub read: usize,
     pub wrote_held: bool,
-    pub wanted_pipe: bool,
 }
 
 impl Flow {
@@ -111,7 +110,6 @@ impl Flow {
                     (wrote, transfer.moved.wrote_held) = (true, true);
                     let emptied = self.held.take_if(|_| is_empty);
                     if let Some(Held::Piped { pipe, .. }) = emptied.map(|held| *held) {
-                        transfer.moved.wanted_pipe = true;
                         transfer.buffers.pipes.put_back(pipe);
                     }
                 }
@@ -157,7 +155,6 @@ impl Flow {
 
     /// One splice in and one out. Returns whether there was a pipe, and anything to put in it.
     fn splice(&mut self, transfer: &mut Transfer) -> Result<bool, Stop> {
-        transfer.moved.wanted_pipe = true;
         let Some(pipe) = transfer.buffers.pipes.take() else {
             return Ok(false);
         };
@@ -175,8 +172,9 @@ impl Flow {
             }
         };
         self.note(count, transfer.sink, &mut transfer.moved);
-        let sent = pipe.pipe.pour(transfer.sink, count).or_else(nothing_sent)?;
-        match count - sent {
+        let more_follows = more_follows(count, transfer.source);
+        let poured = pipe.pipe.pour(transfer.sink, count, more_follows);
+        match count - poured.or_else(nothing_sent)? {
             0 => transfer.buffers.pipes.put_back(pipe),
             left => {
                 self.held = Some(Box::new(Held::Piped { pipe, left }));
@@ -199,9 +197,41 @@ impl Flow {
     }
 }
 
+/// A full pipe cuts the stream in the middle of a packet, which the next turn can fill. Without
+/// bytes for that turn, the packet would wait 200 ms. Only a large splice pays for the question.
+fn more_follows(spliced: usize, source: &Socket) -> bool {
+    spliced >= SPLICE_BYTES / 2 && stream::has_unread(source)
+}
+
 fn nothing_sent(error: Errno) -> Result<usize, Stop> {
     match error {
         Errno::AGAIN => Ok(0),
         error => Err(Stop::SinkFailed(error)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::{TcpListener, TcpStream};
+
+    use super::*;
+
+    #[test]
+    fn a_packet_is_held_back_only_for_bytes_that_have_arrived() {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let peer = Socket::from(TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+        let source = Socket::from(listener.accept().unwrap().0);
+        assert!(!more_follows(SPLICE_BYTES, &source));
+
+        stream::send(&peer, b"x").unwrap();
+        assert_eq!(stream::peek(&source, &mut [0]), Ok(1));
+        assert!(more_follows(SPLICE_BYTES, &source));
+        assert!(!more_follows(BULK_BYTES, &source));
+
+        stream::receive(&source, &mut [0]).unwrap();
+        peer.send_out_of_band(b"!").unwrap();
+        stream::finish(&peer);
+        assert_eq!(stream::peek(&source, &mut [0]), Ok(0));
+        assert!(!more_follows(SPLICE_BYTES, &source));
     }
 }

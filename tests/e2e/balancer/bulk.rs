@@ -175,28 +175,36 @@ fn the_bytes_of_an_aborted_transfer_reach_no_other_connection() {
 }
 
 #[test]
-fn bulk_goes_through_a_pipe() {
+fn bulk_goes_through_a_pipe_that_is_closed_afterwards() {
     let relay = Relay::new("");
     let (client, server) = relay.open();
     let before = pipes(&relay.lb);
+    expect_splicing(&relay.lb, &server, &client);
+    eventually("it is closed", || pipes(&relay.lb) == before);
+}
+
+fn expect_splicing(lb: &Balancer, from: &TcpStream, to: &TcpStream) {
+    let before = pipes(lb);
     eventually("it has a pipe", || {
-        let length = fill(&server, 1);
-        let spliced = pipes(&relay.lb) > before;
-        Seeded::new(1).read(&client, length).unwrap();
+        let length = fill(from, 1);
+        let spliced = pipes(lb) > before;
+        Seeded::new(1).read(to, length).unwrap();
         spliced
     });
 }
 
 #[test]
-fn bulk_is_copied_when_no_pipe_can_be_had() {
+fn bulk_is_copied_while_no_pipe_can_be_had() {
     let relay = Relay::new("");
     let (client, server) = relay.open();
     let before = pipes(&relay.lb);
-    let _shortage = resources::Shortage::begin(&relay.lb);
+    let shortage = resources::Shortage::begin(&relay.lb);
     let length = fill(&server, 1);
     transfer(&client, &server, 2, 8 * MIB);
     Seeded::new(1).read(&client, length).unwrap();
     assert_eq!(pipes(&relay.lb), before);
+    drop(shortage);
+    expect_splicing(&relay.lb, &server, &client);
 }
 
 #[test]
