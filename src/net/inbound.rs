@@ -11,6 +11,7 @@ use rustix::net::{SocketFlags, acceptfrom_with};
 use socket2::{Domain, SockAddr, Socket};
 
 use super::outbound::stream_socket;
+use super::raw;
 use crate::config::ListenAddress;
 
 #[derive(Clone, Copy)]
@@ -97,6 +98,13 @@ pub fn accept(listener: &Socket) -> io::Result<(Socket, Option<SocketAddr>)> {
 /// An IPv4-mapped IPv6 address as the IPv4 address that it is.
 pub fn unmapped(address: SocketAddr) -> SocketAddr {
     SocketAddr::new(address.ip().to_canonical(), address.port())
+}
+
+/// How many clients wait, if the system says. Asking costs far less than an `accept` that finds
+/// none. Zero counts as no answer, since a sandbox's kernel may leave the field empty.
+pub fn backlog(listener: &Socket) -> Option<usize> {
+    let count = raw::tcp_info(listener)?.backlog;
+    (count > 0).then_some(count as usize)
 }
 
 /// Whether a client waits in the backlog.

@@ -115,7 +115,7 @@ pub fn spawn_orphan(mut command: Command) -> io::Result<u32> {
     Ok(u32::from_ne_bytes(pid))
 }
 
-/// The part of the kernel's `tcp_info` that tells how a peer is doing.
+/// The part of the kernel's `tcp_info` that tells how a peer or a listener is doing.
 pub struct TcpInfo {
     /// Retransmissions in a row that no acknowledgement followed.
     pub retransmits: u8,
@@ -125,6 +125,8 @@ pub struct TcpInfo {
     pub since_data_sent: Duration,
     /// Since the peer's last data or acknowledgement.
     pub since_heard: Duration,
+    /// For a listening socket, the clients that wait to be accepted.
+    pub backlog: u32,
 }
 
 /// `None` for a Unix socket.
@@ -149,5 +151,6 @@ pub fn tcp_info(socket: &Socket) -> Option<TcpInfo> {
         probes: info.tcpi_probes,
         since_data_sent: millis(info.tcpi_last_data_sent),
         since_heard: millis(info.tcpi_last_ack_recv.min(info.tcpi_last_data_recv)),
+        backlog: info.tcpi_unacked,
     })
 }

@@ -46,9 +46,12 @@ pub async fn run(worker: Rc<Worker>, id: ListenerId, socket: Arc<Socket>) {
         let Some(frontend) = snapshot.frontend(id) else {
             return;
         };
-        let most = batch_size(&worker.shared);
+        let waiting = inbound::backlog(&socket);
+        let most = batch_size(&worker.shared, waiting.unwrap_or(usize::MAX));
         match take_batch(&worker, &snapshot, frontend, &socket, most) {
-            Ok(()) => next_turn().await,
+            // A later client brings an event of its own.
+            Ok(taken) if Some(taken) == waiting => listener.clear_readable(),
+            Ok(_) => next_turn().await,
             Err(Stop::NoneWaiting) => listener.clear_readable(),
             Err(Stop::Full(_)) if !inbound::has_backlog(&socket) => listener.clear_readable(),
             Err(Stop::Full(full)) => make_room(&worker, &snapshot, &frontend.state, full).await,
@@ -76,23 +79,23 @@ pub fn take_backlog(worker: &Rc<Worker>, id: ListenerId, socket: &Socket) {
 
 /// The limit on connections leaves each client a descriptor to dial with. Where that may no longer
 /// hold, a batch could take the last ones and serve nobody.
-fn batch_size(shared: &Shared) -> usize {
+fn batch_size(shared: &Shared, waiting: usize) -> usize {
     let last_shortage = shared.shortages.last_report(Shortage::Descriptors);
     let is_recent = last_shortage.is_some_and(|at| clock::now().since(at) < WARY_AFTER_SHORTAGE);
-    match is_recent || files::limit() < shared.budget.files {
+    match waiting == 1 || is_recent || files::limit() < shared.budget.files {
         true => 1,
-        false => ACCEPTS_IN_A_TURN,
+        false => waiting.min(ACCEPTS_IN_A_TURN),
     }
 }
 
-/// Accepts up to `most` clients and sets them up. `Ok` if it is worth trying for more.
+/// Accepts up to `most` clients and sets them up. Returns how many, if more may follow.
 fn take_batch(
     worker: &Rc<Worker>,
     snapshot: &Arc<Snapshot>,
     frontend: &Frontend,
     socket: &Socket,
     most: usize,
-) -> Result<(), Stop> {
+) -> Result<usize, Stop> {
     let mut clients = Vec::with_capacity(most);
     let outcome = (0..most).try_for_each(|_| {
         let admission = frontend.reserve(worker.shared.max_connections.load(Relaxed));
@@ -114,12 +117,12 @@ fn take_batch(
             Err(error) => Err(Stop::Failed(error)),
         }
     });
-    let took_some = !clients.is_empty();
+    let taken = clients.len();
     worker.batch.run(clients);
     match outcome {
         // Set-up may have refused some, and so made room. Look again before reporting a shortage.
-        Err(Stop::Full(_) | Stop::Failed(_)) if took_some => Ok(()),
-        outcome => outcome,
+        Err(Stop::Full(_) | Stop::Failed(_)) if taken > 0 => Ok(taken),
+        outcome => outcome.map(|()| taken),
     }
 }
 
