@@ -1,5 +1,6 @@
 //! Reading, writing and ending a connected, non-blocking socket.
 
+use std::num::NonZeroU16;
 use std::ops::Deref;
 use std::os::fd::AsFd;
 use std::time::Duration;
@@ -49,7 +50,7 @@ pub fn reset_on_close(socket: &Socket) {
 
 pub const KEEPALIVE_PROBES: u32 = 4;
 
-/// Does nothing to a Unix socket.
+/// The time that the socket has been quiet already counts. Does nothing to a Unix socket.
 pub fn keep_alive(socket: &Socket, quiet: Duration) {
     let (quiet, interval) = keepalive_times(quiet);
     let probes = TcpKeepalive::new().with_time(quiet).with_interval(interval);
@@ -62,10 +63,14 @@ pub fn keepalive_limit(quiet: Duration) -> Duration {
     quiet + interval * KEEPALIVE_PROBES
 }
 
+/// The kernel counts whole seconds, and only so many.
+pub fn keepalive_seconds(quiet: Duration) -> NonZeroU16 {
+    NonZeroU16::new(quiet.as_secs().min(32_767) as u16).unwrap_or(NonZeroU16::MIN)
+}
+
 /// The time before the first probe, and between probes.
 fn keepalive_times(quiet: Duration) -> (Duration, Duration) {
-    // The kernel counts whole seconds, up to this many.
-    let quiet = Duration::from_secs(quiet.as_secs().clamp(1, 32_767));
+    let quiet = Duration::from_secs(keepalive_seconds(quiet).get().into());
     (
         quiet,
         (quiet / KEEPALIVE_PROBES).max(Duration::from_secs(1)),

@@ -1,5 +1,7 @@
 //! A connection that has an upstream: its relay, and all else that is known about it.
 
+use std::num::NonZeroU16;
+
 use serde::{Deserialize, Serialize};
 
 use super::client::{Client, RoutedClient};
@@ -46,7 +48,8 @@ pub struct Connection {
     /// It only waits for a peer to acknowledge its last bytes. No event reports that, so the timer
     /// wakes it.
     pub flushing: bool,
-    pub keepalive_set: bool,
+    /// `keepalive` in seconds, until it is set on the sockets.
+    pub keepalive: Option<NonZeroU16>,
     /// Both peers had acknowledged every byte at the last look, and none has moved since.
     pub all_acknowledged: bool,
     /// At the last look, a peer was not answering.
@@ -63,7 +66,7 @@ impl Connection {
             info,
             serial,
             flushing: false,
-            keepalive_set: false,
+            keepalive: None,
             all_acknowledged: false,
             unanswered: false,
             undelivered: None,

@@ -9,8 +9,8 @@ use super::retry::{self, Decision};
 use super::table::ConnectionKey;
 use super::worker::Worker;
 use super::{account, fault, timer};
-use crate::net::clock;
 use crate::net::poller::Events;
+use crate::net::{clock, stream};
 use crate::pool::Close;
 
 /// Why a relay is looked at.
@@ -31,6 +31,8 @@ pub fn register(worker: &Worker, relay: Relay, info: ConnectionInfo) -> Option<C
     let (table, now) = (&worker.table, info.last_active);
     let key = table.insert(relay, info);
     let mut connection = table.get(key)?;
+    let keepalive = worker.shared.snapshot.load().keepalive;
+    connection.keepalive = keepalive.map(stream::keepalive_seconds);
     table.scan_by(timer::next_deadline(&connection, now));
     if let Err(error) = watch(worker, key, &mut connection) {
         drop(connection);

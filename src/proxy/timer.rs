@@ -1,5 +1,6 @@
 //! The one timer that serves all of a worker's relays: timeouts, keepalive and scheduled moves.
 
+use std::num::NonZeroU16;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -10,8 +11,8 @@ use super::worker::Worker;
 use crate::net::clock;
 use crate::pool::{Close, Moment, Snapshot};
 
-/// Keepalive takes eight system calls to set up, which a shorter connection is spared.
-const KEEPALIVE_AGE_MILLIS: u64 = 500;
+/// Keepalive takes eight system calls to set up, which a connection is spared until it falls quiet.
+const SHORTEST_QUIET: Duration = Duration::from_millis(500);
 /// How long what arrived before a reset may wait for the other peer to take it.
 const RESET_GRACE_MILLIS: u64 = 1000;
 
@@ -80,11 +81,11 @@ fn on_deadline(connection: &mut Connection, snapshot: &Snapshot, now: Moment) ->
             return Some(Close::Rebalanced);
         }
     }
-    if keepalive_at(connection) <= now {
-        connection.keepalive_set = true;
-        if let Some(quiet) = snapshot.keepalive {
-            connection.relay.keep_alive(quiet);
-        }
+    if keepalive_at(connection) <= now
+        && let Some(seconds) = connection.keepalive.take()
+    {
+        let quiet = Duration::from_secs(seconds.get().into());
+        connection.relay.keep_alive(quiet);
     }
     None
 }
@@ -118,12 +119,32 @@ fn idle_check_at(connection: &Connection) -> Moment {
 }
 
 fn keepalive_at(connection: &Connection) -> Moment {
-    match connection.keepalive_set {
-        true => Moment::NEVER,
-        false => connection
-            .info
-            .client
-            .arrived
-            .plus_millis(KEEPALIVE_AGE_MILLIS),
+    let (arrived, last_active) = (connection.info.client.arrived, connection.info.last_active);
+    connection.keepalive.map_or(Moment::NEVER, |seconds| {
+        last_active.plus(quiet_before_keepalive(last_active.since(arrived), seconds))
+    })
+}
+
+/// The longer it has been busy, the less often it is looked at, but always before a probe is due.
+fn quiet_before_keepalive(busy: Duration, seconds: NonZeroU16) -> Duration {
+    let first_probe = Duration::from_secs(seconds.get().into());
+    busy.min(first_probe / 2).max(SHORTEST_QUIET)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keepalive_is_set_well_before_its_first_probe_is_due() {
+        let quiet = |busy, seconds| {
+            let seconds = NonZeroU16::new(seconds).unwrap();
+            quiet_before_keepalive(Duration::from_secs(busy), seconds).as_millis()
+        };
+        assert_eq!(
+            [quiet(0, 60), quiet(4, 60), quiet(3600, 60)],
+            [500, 4000, 30_000]
+        );
+        assert_eq!([quiet(0, 1), quiet(3600, 1)], [500, 500]);
     }
 }
