@@ -114,14 +114,15 @@ pub fn generate(load: Load) -> Result<()> {
     };
     let backend = &mut Backend::listen(load.route.back, service)?;
 
-    let at_first = match traffic {
-        Traffic::Idle => 1,
-        _ => load.shape.connections,
+    // A few rounds keep the set-up of the last connections out of the measurement.
+    let (at_first, rounds) = match traffic {
+        Traffic::Idle => (1, 1),
+        _ => (load.shape.connections, 3),
     };
     for _ in 0..at_first {
         clients.dial(&backend.poller)?;
     }
-    clients.run_until(backend, |clients| clients.operations > 0)?;
+    clients.run_until(backend, |clients| clients.operations >= at_first * rounds)?;
     clients.run_for(backend, load.warm_up)?;
     println!();
 
